@@ -1,0 +1,59 @@
+import type { KernelKind } from '../../protocol/kernel-kind.js';
+import type { PatchObject, PatchState } from '../../protocol/livepatch.js';
+
+/** What a kernel loads: Linux a verified file, the in-process kernel a description. */
+export type ModuleImage =
+  | { kind: 'file'; module: string; path: string }
+  | {
+      kind: 'described';
+      module: string;
+      patch: string;
+      replace: boolean;
+      objects: PatchObject[];
+      states: PatchState[];
+    };
+
+export interface DirectoryEntry {
+  name: string;
+  directory: boolean;
+}
+
+export interface LogRecord {
+  /** Grows through one boot. */
+  seq: number;
+  /** The syslog level, 0 to 7. */
+  level: number;
+  message: string;
+}
+
+/** The kernel said no. `errno` is a name such as `EBUSY`. */
+export class HostError extends Error {
+  constructor(
+    readonly errno: string,
+    what: string,
+  ) {
+    super(`${what}: ${errno}`);
+    this.name = 'HostError';
+  }
+}
+
+/**
+ * One boot of one kernel, at the level of files and modules. Paths are absolute, under /sys or /proc, and
+ * hold what they hold on Linux. Every method rejects with a `HostError`.
+ */
+export interface Host {
+  readonly kind: KernelKind;
+  /** As `uname -r` and `uname -m` print them. */
+  readonly release: string;
+  readonly arch: string;
+  list(path: string): Promise<DirectoryEntry[]>;
+  read(path: string): Promise<string>;
+  /** For files too large to hold, such as /proc/kallsyms. */
+  readLines(path: string, onLine: (line: string) => void): Promise<void>;
+  write(path: string, text: string): Promise<void>;
+  load(image: ModuleImage): Promise<void>;
+  unload(module: string): Promise<void>;
+  signal(pid: number, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void>;
+  /** The kernel's own records after number `afterSeq`; -1 gives all that it still has. */
+  readLog(afterSeq: number): Promise<LogRecord[]>;
+}

@@ -1,0 +1,27 @@
+/** Every bound on what crosses a process boundary. docs/api.md lists them for users. */
+export const LIMITS = {
+  bodyBytes: 1024 * 1024,
+  bodyDepth: 16,
+  /** For an upload as it is sent, and again once it is decompressed. */
+  buildBytes: 64 * 1024 * 1024,
+  pageItems: 1000,
+  nameLength: 100,
+  labels: 32,
+  labelLength: 200,
+  reasonLength: 1000,
+  cves: 1000,
+  objects: 128,
+  funcsPerObject: 2000,
+  states: 64,
+  symbolLength: 512,
+  signatures: 8,
+  waves: 32,
+  windows: 32,
+  patchesPerNode: 32,
+  blockers: 32,
+  stackFrames: 32,
+  logLines: 20,
+  forecasts: 4,
+  mapNodes: 20_000,
+  holdMs: 60_000,
+} as const;

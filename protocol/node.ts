@@ -1,0 +1,78 @@
+import * as z from 'zod';
+import { Blockers } from './blocker.js';
+import { KernelKind } from './kernel-kind.js';
+import { LIMITS } from './limits.js';
+import { PageQuery } from './page.js';
+import { ActionResult, LoadedPatch, OrderProgress, Quarantine, Transition } from './report.js';
+import { Id, Labels, line, Name, Prose, Timestamp } from './text.js';
+
+/** One word for a node: the first of these that applies. */
+export const NodeStatus = z.enum([
+  'offline',
+  'conflict',
+  'stalled',
+  'transition',
+  'failed',
+  'needs_reboot',
+  'patched',
+  'unpatched',
+]);
+export type NodeStatus = z.infer<typeof NodeStatus>;
+
+export const Node = z.object({
+  id: Id,
+  name: z.string(),
+  labels: Labels,
+  kernel: KernelKind,
+  release: z.string(),
+  arch: z.string(),
+  online: z.boolean(),
+  status: NodeStatus,
+  lastSeenAt: Timestamp,
+  enrolledAt: Timestamp,
+  agentVersion: z.string(),
+  bootId: z.string(),
+  livepatch: z.boolean(),
+  loadsDisabled: z.string().nullable(),
+  needsReboot: z.boolean(),
+  /** Set while two live machines claim this node. */
+  conflict: z.string().nullable(),
+  patches: z.array(LoadedPatch),
+  transition: Transition.omit({ blockers: true }).nullable(),
+  blockers: Blockers,
+  quarantined: z.array(Quarantine),
+  /** The rollout that looks after it, and the patches that it was last told to run. */
+  rollout: Id.nullable(),
+  desired: z.array(Name).nullable(),
+  order: OrderProgress.nullable(),
+  action: ActionResult.nullable(),
+});
+export type Node = z.infer<typeof Node>;
+
+const LabelFilter = line(2 * LIMITS.labelLength + 1).regex(/^[^=]+=/, 'must be KEY=VALUE');
+
+export const NodeFilter = z.strictObject({
+  /** Part of a name, in any case. */
+  search: line(253).optional(),
+  name: line(253).optional(),
+  label: z.union([LabelFilter, z.array(LabelFilter).max(LIMITS.labels)]).optional(),
+  status: NodeStatus.optional(),
+  kernel: KernelKind.optional(),
+  release: line(64).optional(),
+  /** A patch that is in force on the node. */
+  patch: Name.optional(),
+});
+export type NodeFilter = z.infer<typeof NodeFilter>;
+
+export const NodeQuery = PageQuery.extend(NodeFilter.shape);
+export type NodeQuery = z.infer<typeof NodeQuery>;
+
+export const ForceInput = z.strictObject({
+  reason: Prose,
+  /** Who judged the blockers' stacks safe to force, such as the patch's author. */
+  clearedBy: line(200).trim().min(1, 'must not be empty'),
+});
+export type ForceInput = z.infer<typeof ForceInput>;
+
+/** The node answers in its `action` field, under this id. */
+export const ActionReceipt = z.object({ id: Id });

@@ -1,0 +1,68 @@
+import * as z from 'zod';
+import { LIMITS } from './limits.js';
+import { PatchObjects, PatchStates } from './livepatch.js';
+import { Count, CveId, Id, Name, Prose, Sha256, Timestamp } from './text.js';
+
+export const PatchInput = z.strictObject({
+  name: Name,
+  description: Prose.optional(),
+  cves: z.array(CveId).max(LIMITS.cves).default([]),
+  supersedes: Name.optional(),
+  replace: z.boolean().default(true),
+  objects: PatchObjects.optional(),
+  states: PatchStates.optional(),
+  /** Says that dropping a function or a system state of the superseded patch is meant. */
+  allowDrops: z.boolean().default(false),
+});
+export type PatchInput = z.infer<typeof PatchInput>;
+
+/** An Ed25519 signature, in base64, over `signedStatement`. `keyId` is the SHA-256 of the key's SPKI DER. */
+export const BuildSignature = z.object({
+  keyId: Sha256,
+  signature: z.string().regex(/^[A-Za-z0-9+/]{86}==$/, 'must be a 64-byte signature in base64'),
+});
+export type BuildSignature = z.infer<typeof BuildSignature>;
+
+export function signedStatement(sha256: string): string {
+  return `klpfleet build v1\nsha256 ${sha256}\n`;
+}
+
+/** What a module file says about itself. The last three are null where its layout is not recognised. */
+export const ModuleFacts = z.object({
+  module: z.string(),
+  release: z.string(),
+  /** As `uname -m` prints it: x86_64, aarch64, ppc64le or s390x. */
+  arch: z.string(),
+  vermagic: z.string(),
+  /** Of the decompressed module, which is what nodes download and load. */
+  sha256: Sha256,
+  size: Count,
+  /** Whether the kernel's own kind of module signature is appended. */
+  moduleSigned: z.boolean(),
+  replace: z.boolean().nullable(),
+  objects: PatchObjects.nullable(),
+  states: PatchStates.nullable(),
+});
+export type ModuleFacts = z.infer<typeof ModuleFacts>;
+
+export const Build = ModuleFacts.extend({ signatures: z.array(BuildSignature), createdAt: Timestamp });
+export type Build = z.infer<typeof Build>;
+
+export const Patch = z.object({
+  name: Name,
+  description: z.string().nullable(),
+  /** Its own CVEs and those of every patch that it supersedes. */
+  cves: z.array(z.string()),
+  ownCves: z.array(z.string()),
+  supersedes: Name.nullable(),
+  replace: z.boolean(),
+  objects: PatchObjects.nullable(),
+  objectsFrom: z.enum(['operator', 'build', 'node']).nullable(),
+  states: PatchStates,
+  /** Set when a kernel showed something other than what this patch declares. */
+  mismatch: z.object({ node: Id, detail: z.string() }).nullable(),
+  withdrawn: z.object({ at: Timestamp, reason: z.string().nullable() }).nullable(),
+  builds: z.array(Build),
+  createdAt: Timestamp,
+});
+export type Patch = z.infer<typeof Patch>;

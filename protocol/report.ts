@@ -1,0 +1,138 @@
+import * as z from 'zod';
+import { Blockers } from './blocker.js';
+import { Forecast } from './forecast.js';
+import { LIMITS } from './limits.js';
+import { Count, Id, kernelText, Name, Sha256 } from './text.js';
+
+/** The codes that today's agent sends. The wire takes any word, so that a later agent can add one. */
+export type FailureCode =
+  | 'unresolved-symbol'
+  | 'wrong-vermagic'
+  | 'signature-rejected'
+  | 'tracing-conflict'
+  | 'untraceable-function'
+  | 'incompatible-state'
+  | 'callback-failed'
+  | 'load-refused'
+  | 'busy'
+  | 'pinned-module'
+  | 'name-conflict'
+  | 'foreign-patch'
+  | 'not-patched'
+  | 'stalled'
+  | 'reversed'
+  | 'removed'
+  | 'rebooted'
+  | 'quarantined'
+  | 'kernel-warning'
+  | 'health-command'
+  | 'checksum-mismatch'
+  | 'untrusted-build'
+  | 'no-build'
+  | 'loads-disabled'
+  | 'needs-reboot'
+  | 'withdrawn'
+  | 'forecast';
+
+export const Failure = z.object({
+  code: z.string().regex(/^[a-z][a-z0-9-]{0,39}$/),
+  message: kernelText(LIMITS.reasonLength),
+  /** The kernel's own lines about it. */
+  log: z.array(kernelText(300)).max(LIMITS.logLines),
+});
+export type Failure = z.infer<typeof Failure>;
+
+/**
+ * `accepted`: seen, and nothing done yet. An agent starts on an order only once the server has stored
+ * this, so a node that falls silent before then is known not to have loaded anything.
+ * `failed` is final for an order, and may follow `converged`.
+ */
+export const OrderProgress = z.object({
+  id: Count,
+  state: z.enum(['accepted', 'converging', 'converged', 'failed']),
+  /** Loads made for this order. */
+  attempts: Count,
+  /** What it is doing or waiting for, in words. */
+  detail: kernelText(LIMITS.reasonLength).nullable(),
+  failure: Failure.nullable(),
+});
+export type OrderProgress = z.infer<typeof OrderProgress>;
+
+/** `dormant`: its module is absent, which is fine. `unpatched`: it is loaded, and not protected. */
+export const LoadedObject = z.object({
+  name: kernelText(64),
+  state: z.enum(['patched', 'dormant', 'unpatched']),
+  funcs: z
+    .array(z.object({ name: kernelText(LIMITS.symbolLength), sympos: Count }))
+    .max(LIMITS.funcsPerObject),
+});
+export type LoadedObject = z.infer<typeof LoadedObject>;
+
+export const LoadedPatch = z.object({
+  /** Null for a livepatch that someone else loaded. */
+  name: Name.nullable(),
+  module: kernelText(64),
+  /** Null for a foreign patch, and on an in-process kernel. */
+  sha256: Sha256.nullable(),
+  enabled: z.boolean(),
+  transition: z.boolean(),
+  /** Null where the kernel does not show it. */
+  replace: z.boolean().nullable(),
+  objects: z.array(LoadedObject).max(LIMITS.objects),
+});
+export type LoadedPatch = z.infer<typeof LoadedPatch>;
+
+export const Transition = z.object({
+  module: kernelText(64),
+  direction: z.enum(['patching', 'unpatching']),
+  /** Open for longer than a healthy transition takes. */
+  stalled: z.boolean(),
+  tasks: Count,
+  switched: Count,
+  /** The true number; `blockers` is bounded. */
+  blockerCount: Count,
+  blockers: Blockers,
+});
+export type Transition = z.infer<typeof Transition>;
+
+export const Quarantine = z.object({
+  patch: Name,
+  sha256: Sha256.nullable(),
+  reason: kernelText(LIMITS.reasonLength),
+});
+export const ActionResult = z.object({ id: Id, ok: z.boolean(), message: kernelText(LIMITS.reasonLength) });
+export type ActionResult = z.infer<typeof ActionResult>;
+
+/** What a node's kernel shows. It holds no clock reading, so it stays equal while nothing happens. */
+export const Report = z.object({
+  agentVersion: kernelText(40),
+  bootId: kernelText(64),
+  release: kernelText(64),
+  arch: kernelText(64),
+  /** Whether the kernel supports livepatching. */
+  livepatch: z.boolean(),
+  /** Why the agent loads nothing, if a switch on the node says so. */
+  loadsDisabled: kernelText(200).nullable(),
+  /** A transition was forced during this boot. */
+  needsReboot: z.boolean(),
+  /** The newest desired state that it had seen. */
+  generation: Count,
+  order: OrderProgress.nullable(),
+  /** Oldest first. */
+  patches: z.array(LoadedPatch).max(LIMITS.patchesPerNode),
+  transition: Transition.nullable(),
+  quarantined: z.array(Quarantine).max(LIMITS.patchesPerNode),
+  action: ActionResult.nullable(),
+  /** Answers to the forecasts that the desired state still asks for. */
+  forecasts: z.array(Forecast.extend({ id: Id })).max(LIMITS.forecasts),
+});
+export type Report = z.infer<typeof Report>;
+
+/** The names of our patches that are wholly in force, oldest first. */
+export function patchesInForce(patches: readonly LoadedPatch[]): string[] {
+  return patches.flatMap(({ name, enabled, transition, objects }) =>
+    name !== null && enabled && !transition && objects.every(({ state }) => state !== 'unpatched')
+      ? [name]
+      : [],
+  );
+}

@@ -1,0 +1,129 @@
+import * as z from 'zod';
+import { KernelKind, Tally } from './kernel-kind.js';
+import { PageQuery } from './page.js';
+import { Policy } from './policy.js';
+import { Count, Id, Labels, Name, Prose, Timestamp } from './text.js';
+
+export const RolloutState = z.enum([
+  'running',
+  'paused',
+  'succeeded',
+  'aborted',
+  'rolling_back',
+  'rolled_back',
+]);
+export type RolloutState = z.infer<typeof RolloutState>;
+
+/** Rollouts in these states keep other rollouts off their nodes. */
+export const ACTIVE_STATES: readonly RolloutState[] = ['running', 'paused', 'rolling_back'];
+
+export const MemberState = z.enum([
+  'pending',
+  'deferred',
+  'applying',
+  'soaking',
+  'patched',
+  'failed',
+  'skipped',
+  'rolling_back',
+  'rolled_back',
+]);
+export type MemberState = z.infer<typeof MemberState>;
+
+export const Counts = z.record(z.enum(['total', ...MemberState.options]), Count);
+export type Counts = z.infer<typeof Counts>;
+
+export const RolloutAction = z.enum(['pause', 'resume', 'approve', 'abort', 'rollback', 'retry']);
+export type RolloutAction = z.infer<typeof RolloutAction>;
+
+export const PauseCause = z.enum(['operator', 'failures', 'outage', 'forecast']);
+export type PauseCause = z.infer<typeof PauseCause>;
+
+export const Waiting = z.object({
+  for: z.enum(['nodes', 'transitions', 'soak', 'approval', 'window', 'silence', 'operator', 'control-plane']),
+  message: z.string(),
+  until: Timestamp.nullable(),
+});
+export type Waiting = z.infer<typeof Waiting>;
+
+export const RolloutInput = z.strictObject({
+  patch: Name,
+  /** Required, so that forgetting it cannot select the whole fleet. */
+  selector: Labels,
+  policy: z.union([Name, Policy], 'must be the name of a policy, or a policy').optional(),
+  reason: Prose.optional(),
+});
+export type RolloutInput = z.infer<typeof RolloutInput>;
+
+export const Rollout = z.object({
+  id: Id,
+  patch: Name,
+  selector: Labels,
+  policy: Policy,
+  policyName: Name.nullable(),
+  state: RolloutState,
+  /** Why it is in this state, or what it waits for. */
+  reason: z.string().nullable(),
+  pausedBy: PauseCause.nullable(),
+  waiting: Waiting.nullable(),
+  /** The actions that it would accept now. */
+  actions: z.array(RolloutAction),
+  wave: Count,
+  waves: z.array(z.object({ wave: Count, approval: z.enum(['none', 'needed', 'given']), counts: Counts })),
+  counts: Counts,
+  countsByKernel: z.record(KernelKind, Counts),
+  createdBy: z.string(),
+  createdAt: Timestamp,
+  finishedAt: Timestamp.nullable(),
+});
+export type Rollout = z.infer<typeof Rollout>;
+
+export const RolloutQuery = PageQuery.extend({ state: RolloutState.optional(), patch: Name.optional() });
+export type RolloutQuery = z.infer<typeof RolloutQuery>;
+
+export const Member = z.object({
+  node: Id,
+  name: z.string(),
+  kernel: KernelKind,
+  wave: Count,
+  state: MemberState,
+  /** A word for the reason, such as `no-build` or `stalled`. */
+  cause: z.string().nullable(),
+  reason: z.string().nullable(),
+  updatedAt: Timestamp,
+});
+export type Member = z.infer<typeof Member>;
+
+export const MemberQuery = PageQuery.extend({
+  state: MemberState.optional(),
+  wave: z.coerce.number<number>().int().min(1).max(1000).optional(),
+});
+export type MemberQuery = z.infer<typeof MemberQuery>;
+
+export const NodeRef = z.object({ id: Id, name: z.string(), kernel: KernelKind });
+export type NodeRef = z.infer<typeof NodeRef>;
+
+/** How many nodes a row stands for, and the first few of them. */
+export const Group = { nodes: Tally, examples: z.array(NodeRef) };
+
+export const CauseGroup = z.object({ state: MemberState, cause: z.string(), reason: z.string(), ...Group });
+export type CauseGroup = z.infer<typeof CauseGroup>;
+
+export const BlockerGroup = z.object({ comm: z.string(), function: z.string().nullable(), ...Group });
+export type BlockerGroup = z.infer<typeof BlockerGroup>;
+
+export const DryRun = z.object({
+  patch: Name,
+  policy: Policy,
+  nodes: Tally,
+  waves: z.array(
+    z.object({ wave: Count, needsApproval: z.boolean(), releases: z.array(z.string()), ...Group }),
+  ),
+  /** Nodes that would be skipped or deferred. */
+  leftOut: z.array(CauseGroup),
+});
+export type DryRun = z.infer<typeof DryRun>;
+
+/** `patched` includes nodes that are soaking. */
+export const ProgressPoint = z.object({ at: Timestamp, patched: Tally, failed: Tally });
+export type ProgressPoint = z.infer<typeof ProgressPoint>;

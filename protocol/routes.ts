@@ -1,0 +1,126 @@
+import * as z from 'zod';
+import { Cve, CveCoverage, CveQuery, FleetMap, FleetSummary } from './coverage.js';
+import { AuditEvent, EventQuery } from './event.js';
+import { ActionReceipt, ForceInput, Node, NodeFilter, NodeQuery } from './node.js';
+import { pageOf, PageQuery } from './page.js';
+import { Build, BuildSignature, Patch, PatchInput } from './patch.js';
+import { NamedPolicy, Policy } from './policy.js';
+import {
+  Preflight,
+  PreflightInput,
+  PreflightNode,
+  PreflightNodeQuery,
+  PreflightSummary,
+} from './preflight.js';
+import {
+  BlockerGroup,
+  CauseGroup,
+  DryRun,
+  Member,
+  MemberQuery,
+  ProgressPoint,
+  Rollout,
+  RolloutInput,
+  RolloutQuery,
+} from './rollout.js';
+import { CveId, Id, Name, Prose, Sha256 } from './text.js';
+import { JoinToken, JoinTokenInput, type Role, Secret, Token, TokenInput } from './token.js';
+import { Delivery, Webhook, WebhookInput } from './webhook.js';
+
+export interface Route {
+  /** The method and the path, such as `GET /v1/nodes/:id`. */
+  at: `${'GET' | 'POST' | 'PUT' | 'DELETE'} /v1/${string}`;
+  role: Role;
+  summary: string;
+  params?: z.ZodType;
+  query?: z.ZodType;
+  body?: z.ZodType;
+  /** The media type of a request or an answer that is not JSON. */
+  consumes?: string;
+  produces?: string;
+  answer?: z.ZodType;
+  /** 200 unless given; 204 where there is no answer. */
+  status?: number;
+}
+
+const byId = z.object({ id: Id });
+const byName = z.object({ name: Name });
+const byCve = z.object({ id: CveId });
+const Why = z.strictObject({ reason: Prose.optional() }).nullish();
+const rolloutAction = { role: 'operator', params: byId, body: Why, answer: Rollout } as const;
+const nodeAction = { role: 'operator', params: byId, body: Why, answer: ActionReceipt, status: 202 } as const;
+
+/** The operators' API. The server, its OpenAPI document, the CLI and the dashboard all follow this table. */
+// prettier-ignore
+export const ROUTES = {
+  whoami: { at: 'GET /v1/whoami', role: 'viewer', summary: 'Show the token that makes this request', answer: Token },
+  createToken: { at: 'POST /v1/tokens', role: 'admin', summary: 'Make a token', body: TokenInput, answer: Token.extend(Secret), status: 201 },
+  listTokens: { at: 'GET /v1/tokens', role: 'admin', summary: 'List tokens', query: PageQuery, answer: pageOf(Token) },
+  revokeToken: { at: 'DELETE /v1/tokens/:id', role: 'admin', summary: 'Revoke a token', params: byId },
+  createJoinToken: { at: 'POST /v1/join-tokens', role: 'admin', summary: 'Make a token with which nodes enrol', body: JoinTokenInput, answer: JoinToken.extend(Secret), status: 201 },
+  listJoinTokens: { at: 'GET /v1/join-tokens', role: 'admin', summary: 'List join tokens', query: PageQuery, answer: pageOf(JoinToken) },
+  revokeJoinToken: { at: 'DELETE /v1/join-tokens/:id', role: 'admin', summary: 'Revoke a join token; its nodes stay', params: byId },
+
+  createPatch: { at: 'POST /v1/patches', role: 'operator', summary: 'Add a patch', body: PatchInput, answer: Patch, status: 201 },
+  listPatches: { at: 'GET /v1/patches', role: 'viewer', summary: 'List patches, newest first', query: PageQuery, answer: pageOf(Patch) },
+  getPatch: { at: 'GET /v1/patches/:name', role: 'viewer', summary: 'Show a patch and its builds', params: byName, answer: Patch },
+  deletePatch: { at: 'DELETE /v1/patches/:name', role: 'operator', summary: 'Delete a patch that nothing uses', params: byName },
+  withdrawPatch: { at: 'POST /v1/patches/:name/withdraw', role: 'operator', summary: 'Halt its rollouts and stop all further loads', params: byName, body: Why, answer: Patch },
+  uploadBuild: { at: 'POST /v1/patches/:name/builds', role: 'operator', summary: 'Upload a module: .ko, .ko.xz, .ko.gz or .ko.zst', params: byName, consumes: 'application/octet-stream', answer: Build, status: 201 },
+  signBuild: { at: 'POST /v1/patches/:name/builds/:sha256/signatures', role: 'operator', summary: 'Attach a signature that was made offline', params: byName.extend({ sha256: Sha256 }), body: BuildSignature, answer: Build },
+
+  putPolicy: { at: 'PUT /v1/policies/:name', role: 'operator', summary: 'Store a policy', params: byName, body: Policy, answer: NamedPolicy },
+  listPolicies: { at: 'GET /v1/policies', role: 'viewer', summary: 'List policies', query: PageQuery, answer: pageOf(NamedPolicy) },
+  getPolicy: { at: 'GET /v1/policies/:name', role: 'viewer', summary: 'Show a policy', params: byName, answer: NamedPolicy },
+  deletePolicy: { at: 'DELETE /v1/policies/:name', role: 'operator', summary: 'Delete a policy; rollouts keep their copies', params: byName },
+
+  createRollout: { at: 'POST /v1/rollouts', role: 'operator', summary: 'Start a rollout; takes an Idempotency-Key header', body: RolloutInput, answer: Rollout, status: 201 },
+  dryRunRollout: { at: 'POST /v1/rollouts/dry-run', role: 'viewer', summary: 'Show the waves and the skipped nodes, and start nothing', body: RolloutInput, answer: DryRun },
+  listRollouts: { at: 'GET /v1/rollouts', role: 'viewer', summary: 'List rollouts, newest first', query: RolloutQuery, answer: pageOf(Rollout) },
+  getRollout: { at: 'GET /v1/rollouts/:id', role: 'viewer', summary: 'Show a rollout', params: byId, answer: Rollout },
+  listMembers: { at: 'GET /v1/rollouts/:id/nodes', role: 'viewer', summary: 'List its nodes in their order', params: byId, query: MemberQuery, answer: pageOf(Member) },
+  listCauses: { at: 'GET /v1/rollouts/:id/causes', role: 'viewer', summary: 'Group failed, skipped and deferred nodes by cause', params: byId, answer: pageOf(CauseGroup) },
+  listBlockers: { at: 'GET /v1/rollouts/:id/blockers', role: 'viewer', summary: 'Group blockers by task name and function', params: byId, answer: pageOf(BlockerGroup) },
+  listProgress: { at: 'GET /v1/rollouts/:id/progress', role: 'viewer', summary: 'Nodes patched over time', params: byId, answer: pageOf(ProgressPoint) },
+  pause: { at: 'POST /v1/rollouts/:id/pause', summary: 'Start nothing more, and stop every clock', ...rolloutAction },
+  resume: { at: 'POST /v1/rollouts/:id/resume', summary: 'Go on, accepting the failures so far', ...rolloutAction },
+  approve: { at: 'POST /v1/rollouts/:id/approve', summary: 'Let the waiting wave start', ...rolloutAction },
+  abort: { at: 'POST /v1/rollouts/:id/abort', summary: 'End it; patched nodes stay patched', ...rolloutAction },
+  rollback: { at: 'POST /v1/rollouts/:id/rollback', summary: 'Return each node to what it ran before', ...rolloutAction },
+  retry: { at: 'POST /v1/rollouts/:id/retry', summary: 'Queue its failed nodes again', ...rolloutAction },
+
+  listNodes: { at: 'GET /v1/nodes', role: 'viewer', summary: 'List nodes by name', query: NodeQuery, answer: pageOf(Node) },
+  getNode: { at: 'GET /v1/nodes/:id', role: 'viewer', summary: 'Show a node', params: byId, answer: Node },
+  deleteNode: { at: 'DELETE /v1/nodes/:id', role: 'admin', summary: 'Forget a node and revoke its credential; its patches stay loaded', params: byId },
+  reverseNode: { at: 'POST /v1/nodes/:id/reverse', summary: 'Reverse its open transition', ...nodeAction },
+  signalNode: { at: 'POST /v1/nodes/:id/signal', summary: 'Send SIGSTOP and SIGCONT to its blocking user tasks', ...nodeAction },
+  forceNode: { at: 'POST /v1/nodes/:id/force', summary: 'Force its open transition; it then needs a reboot', ...nodeAction, role: 'admin', body: ForceInput },
+  resolveNode: { at: 'POST /v1/nodes/:id/resolve-conflict', role: 'operator', summary: 'Clear the flag once the clone has an identity of its own', params: byId, body: Why, answer: Node },
+
+  createPreflight: { at: 'POST /v1/preflights', role: 'operator', summary: 'Ask nodes for a forecast', body: PreflightInput, answer: Preflight, status: 201 },
+  listPreflights: { at: 'GET /v1/preflights', role: 'viewer', summary: 'List preflights, newest first', query: PageQuery, answer: pageOf(PreflightSummary) },
+  getPreflight: { at: 'GET /v1/preflights/:id', role: 'viewer', summary: 'Show a preflight, grouped by cause', params: byId, answer: Preflight },
+  listPreflightNodes: { at: 'GET /v1/preflights/:id/nodes', role: 'viewer', summary: 'List each forecast', params: byId, query: PreflightNodeQuery, answer: pageOf(PreflightNode) },
+
+  getFleet: { at: 'GET /v1/fleet', role: 'viewer', summary: 'Coverage by patch, CVE and kernel release', answer: FleetSummary },
+  getFleetMap: { at: 'GET /v1/fleet/map', role: 'viewer', summary: 'One status for each node', query: NodeFilter, answer: FleetMap },
+  listCves: { at: 'GET /v1/cves', role: 'viewer', summary: 'List the CVEs that patches close', query: PageQuery, answer: pageOf(CveCoverage) },
+  getCve: { at: 'GET /v1/cves/:id', role: 'viewer', summary: 'Count and list protected, exposed and unknown nodes', params: byCve, query: CveQuery, answer: Cve },
+  exportCve: { at: 'GET /v1/cves/:id/export', role: 'viewer', summary: 'The same for every node, as CSV', params: byCve, produces: 'text/csv' },
+  listEvents: { at: 'GET /v1/events', role: 'viewer', summary: 'Read the audit log, newest first', query: EventQuery, answer: pageOf(AuditEvent) },
+  stream: { at: 'GET /v1/stream', role: 'viewer', summary: 'Server-sent `change` events, at most one a second', produces: 'text/event-stream' },
+
+  createWebhook: { at: 'POST /v1/webhooks', role: 'admin', summary: 'Add a webhook; its secret is shown once', body: WebhookInput, answer: Webhook.extend({ secret: z.string() }), status: 201 },
+  listWebhooks: { at: 'GET /v1/webhooks', role: 'admin', summary: 'List webhooks', query: PageQuery, answer: pageOf(Webhook) },
+  deleteWebhook: { at: 'DELETE /v1/webhooks/:id', role: 'admin', summary: 'Delete a webhook', params: byId },
+  listDeliveries: { at: 'GET /v1/webhooks/:id/deliveries', role: 'admin', summary: 'List its deliveries, newest first', params: byId, query: PageQuery, answer: pageOf(Delivery) },
+} as const satisfies Record<string, Route>;
+
+export type Routes = typeof ROUTES;
+export type RouteName = keyof Routes;
+export type AnswerOf<N extends RouteName> = Routes[N] extends { answer: infer S } ? z.output<S> : undefined;
+
+export function methodAndPath(route: Route): { method: string; path: string } {
+  const space = route.at.indexOf(' ');
+  return { method: route.at.slice(0, space), path: route.at.slice(space + 1) };
+}

@@ -1,0 +1,24 @@
+import { defineConfig } from 'vitest/config';
+
+const POSTGRES = ['test/support/postgres-setup.ts'];
+
+function project(name: string, folders: string[], testTimeout: number, globalSetup: string[] = []) {
+  const include = folders.map((folder) => `test/${folder}/**/*.test.ts`);
+  return { test: { name, include, testTimeout, hookTimeout: testTimeout, globalSetup } };
+}
+
+// `npm test` runs `unit` and `database`, which need nothing but Node.
+export default defineConfig({
+  test: {
+    maxWorkers: 2,
+    projects: [
+      project('unit', ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files'], 60_000),
+      project('database', ['store', 'api', 'worker', 'rollouts', 'cli'], 90_000, POSTGRES),
+      project('redis', ['redis'], 180_000, POSTGRES),
+      project('browser', ['browser'], 120_000, POSTGRES),
+      project('kernel', ['kernel'], 900_000, POSTGRES),
+      project('chaos', ['chaos'], 300_000),
+      project('package', ['package'], 600_000),
+    ],
+  },
+});
