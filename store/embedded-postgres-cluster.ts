@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Account } from './embedded-postgres-binaries.js';
 import { SYSTEM_PATH } from './embedded-postgres-lock.js';
 
-export const SUPERUSER = 'klpfleet';
+const SUPERUSER = 'klpfleet';
 export const POLL_MS = 20;
 const NOBODY = 65534;
 const ORPHAN_TIMEOUT_MS = 60_000;
@@ -36,8 +36,8 @@ export class Cluster {
     return `klpfleet-${dev}-${ino}-cluster`;
   }
 
-  /** Makes the cluster if there is none, clears what a crash left, and returns the password. */
-  async prepare(bin: string, durable: boolean): Promise<string> {
+  /** Makes the cluster if there is none, and clears what a crash left. */
+  async prepare(bin: string, durable: boolean): Promise<void> {
     if (existsSync(this.logPath)) await rename(this.logPath, `${this.logPath}.old`);
     if (!existsSync(this.path)) await this.create(bin, durable);
     await this.stopOrphan();
@@ -48,7 +48,17 @@ export class Cluster {
       await this.hand(this.path);
     }
     await chmod(this.path, 0o700);
-    return (await readFile(this.passwordPath, 'utf8')).trim();
+  }
+
+  async url(port: number): Promise<string> {
+    const password = (await readFile(this.passwordPath, 'utf8')).trim();
+    return `postgresql://${SUPERUSER}:${password}@127.0.0.1:${port}/postgres`;
+  }
+
+  /** The port of the newest start, which PostgreSQL notes with its other arguments. */
+  async lastPort(): Promise<number | undefined> {
+    const started = await readFile(join(this.path, 'postmaster.opts'), 'utf8').catch(() => '');
+    return Number(/--port=(\d+)/.exec(started)?.[1]) || undefined;
   }
 
   /** Runs a PostgreSQL program on `data`, in a group of its own, so that Ctrl-C reaches only us. */

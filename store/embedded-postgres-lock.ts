@@ -8,6 +8,8 @@ const O_EXLOCK = 0x20;
 /** Where the system's own small tools are, whatever the caller's PATH. */
 export const SYSTEM_PATH = `/usr/bin:/bin:${process.env.PATH ?? ''}`;
 
+export class FolderInUse extends Error {}
+
 function openLocked(path: string): number | null {
   const flags = constants.O_RDWR | constants.O_CREAT;
   if (process.platform === 'darwin') {
@@ -35,7 +37,7 @@ export function lockFolder(folder: string): () => void {
   const path = join(folder, 'lock');
   const fd = openLocked(path);
   if (fd === null) {
-    throw new Error(
+    throw new FolderInUse(
       `${folder} is already in use by another klpfleet (process ${readFileSync(path, 'utf8').trim()}). ` +
         'Stop that one, or choose another folder with --data.',
     );

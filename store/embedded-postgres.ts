@@ -5,7 +5,7 @@ import { type AddressInfo, createServer } from 'node:net';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Binaries, usableBinaries } from './embedded-postgres-binaries.js';
-import { Cluster, POLL_MS, SUPERUSER } from './embedded-postgres-cluster.js';
+import { Cluster, POLL_MS } from './embedded-postgres-cluster.js';
 import { lockFolder, SYSTEM_PATH } from './embedded-postgres-lock.js';
 
 const START_ATTEMPTS = 20;
@@ -19,7 +19,7 @@ const PASSING_FAILURE = /could not create any TCP\/IP sockets|shared memory bloc
 export interface EmbeddedPostgresOptions {
   /** Holds the cluster, its password and its log. Made if it is missing. */
   folder: string;
-  /** A free one unless given. */
+  /** The last one, or else a free one, unless given. */
   port?: number;
   /** False trades safety in a power cut for speed, for data that will be thrown away. */
   durable?: boolean;
@@ -72,7 +72,8 @@ async function launch(
   { port: fixedPort, durable = true }: EmbeddedPostgresOptions,
 ): Promise<Postmaster> {
   for (let attempt = 1; ; attempt++) {
-    const port = fixedPort ?? (await freePort());
+    // The same port as before if possible, so that other processes on this folder find it again.
+    const port = fixedPort ?? (attempt === 1 ? await cluster.lastPort() : undefined) ?? (await freePort());
     const settings = {
       cluster_name: cluster.name,
       listen_addresses: '127.0.0.1',
@@ -116,7 +117,7 @@ export async function startEmbeddedPostgres(options: EmbeddedPostgresOptions): P
   try {
     const cluster = new Cluster(folder);
     binaries = await usableBinaries(cluster.account);
-    const password = await cluster.prepare(binaries.bin, options.durable ?? true);
+    await cluster.prepare(binaries.bin, options.durable ?? true);
     const { child, port, gone } = await launch(cluster, binaries, options);
     let stopped: Promise<void> | undefined;
 
@@ -130,7 +131,7 @@ export async function startEmbeddedPostgres(options: EmbeddedPostgresOptions): P
     }
 
     return {
-      url: `postgresql://${SUPERUSER}:${password}@127.0.0.1:${port}/postgres`,
+      url: await cluster.url(port),
       port,
       failed: new Promise((settle) => {
         child.once('exit', () => {
@@ -143,4 +144,11 @@ export async function startEmbeddedPostgres(options: EmbeddedPostgresOptions): P
     await release();
     throw error;
   }
+}
+
+/** The URL of the PostgreSQL that another process runs on `folder`, or null while it is not ready. */
+export async function runningPostgresUrl(folder: string): Promise<string | null> {
+  const cluster = new Cluster(resolve(folder));
+  const port = (await cluster.postmaster()).ready ? await cluster.lastPort() : undefined;
+  return port === undefined ? null : cluster.url(port);
 }

@@ -1,0 +1,158 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createPostgresBackend, type Job, type JobsOptions, Queue, Worker } from 'bullmq';
+import { Redis } from 'ioredis';
+import type { BaseLogger } from 'pino';
+
+/** A killed or frozen worker holds a job for this long, and up to two checks more. */
+const LOCK_MS = 5000;
+const STALLED_CHECK_MS = 1000;
+const RECONNECT_MS = 500;
+const CONNECT_TIMEOUT_MS = 10_000;
+const CLOSE_TIMEOUT_MS = 5000;
+const POOL_CONNECTIONS = 3;
+const EVENTS_KEPT = 256;
+const PREFIX = 'klpfleet';
+
+/** A job is tried once and then forgotten: while its work is due in PostgreSQL, the sweep adds another. */
+const JOB_OPTIONS: JobsOptions = { attempts: 1, removeOnComplete: true, removeOnFail: true };
+
+/** Where the jobs are kept: in Redis if there is one. */
+export interface QueueServer {
+  databaseUrl: string;
+  redisUrl?: string;
+}
+
+export interface QueueOptions extends QueueServer {
+  name: string;
+  concurrency: number;
+  run(id: string): Promise<void>;
+  /** Hears of a job that threw and of a lost connection. The queue carries on after both. */
+  onError(error: Error): void;
+}
+
+export interface JobQueue {
+  /** One job for each id, unless one is waiting. An id whose job is running gets another afterwards. */
+  add(ids: readonly string[]): Promise<void>;
+  /** Lets running jobs finish, for a few seconds at most. */
+  close(): Promise<void>;
+}
+
+interface Payload {
+  id: string;
+}
+
+type Part = {
+  waitUntilReady(): Promise<unknown>;
+  on(event: 'error', listener: (error: Error) => void): unknown;
+};
+
+interface Connection {
+  queue: Part & Pick<Queue<Payload>, 'addBulk' | 'close'>;
+  worker: Part & Pick<Worker<Payload>, 'run' | 'close'>;
+  /** Drops the sockets of a server that does not answer. */
+  cut(): void;
+}
+
+function connect({ name, concurrency, run, onError, databaseUrl, redisUrl }: QueueOptions): Connection {
+  const processor = (job: Job<Payload>): Promise<void> =>
+    run(job.data.id).catch((error: Error) => {
+      onError(error);
+      throw error;
+    });
+  const producing = { defaultJobOptions: JOB_OPTIONS, streams: { events: { maxLen: EVENTS_KEPT } } };
+  const consuming = {
+    concurrency,
+    autorun: false,
+    lockDuration: LOCK_MS,
+    stalledInterval: STALLED_CHECK_MS,
+    runRetryDelay: RECONNECT_MS,
+    // Also the longest that a wake-up lost in a flush or a restart can hold a job back.
+    drainDelay: 1,
+  };
+
+  if (redisUrl === undefined) {
+    const connection = {
+      connectionString: databaseUrl,
+      migrate: true,
+      max: POOL_CONNECTIONS,
+      connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+      // A lost job costs one sweep, so no commit need wait for the disk.
+      options: '-c synchronous_commit=off',
+    };
+    return {
+      queue: new Queue(name, { ...producing, connection }, createPostgresBackend),
+      worker: new Worker(name, processor, { ...consuming, connection }, createPostgresBackend),
+      cut: () => {},
+    };
+  }
+
+  const client = new Redis(redisUrl, { maxRetriesPerRequest: null, retryStrategy: () => RECONNECT_MS });
+  client.on('error', onError);
+  // `checkRedis` has looked at the server, and BullMQ's own check would print past the logger.
+  const shared = { connection: client, prefix: PREFIX, skipVersionCheck: true };
+  return {
+    queue: new Queue(name, { ...producing, ...shared }),
+    worker: new Worker(name, processor, { ...consuming, ...shared }),
+    cut: () => client.disconnect(),
+  };
+}
+
+/** Refuses a Redis that cannot be reached, and warns of one that may drop keys. */
+export async function checkRedis(redisUrl: string, log: Pick<BaseLogger, 'warn'>): Promise<void> {
+  const client = new Redis(redisUrl, {
+    retryStrategy: () => RECONNECT_MS,
+    maxRetriesPerRequest: null,
+    commandTimeout: CONNECT_TIMEOUT_MS,
+  });
+  let cause: Error | undefined;
+  client.on('error', (error: Error) => (cause = error));
+  try {
+    const policy = /^maxmemory_policy:(\S+)/m.exec(await client.info('memory'))?.[1];
+    if (policy && policy !== 'noeviction')
+      log.warn({ policy }, "Redis's maxmemory-policy must be noeviction");
+  } catch (error) {
+    const { host, port } = client.options;
+    throw new Error(`Cannot use Redis at ${host}:${port}: ${(cause ?? (error as Error)).message}`, {
+      cause: error,
+    });
+  } finally {
+    client.disconnect();
+  }
+}
+
+/** Both ends of one BullMQ queue, whose jobs carry only an id. */
+export async function openQueue(options: QueueOptions): Promise<JobQueue> {
+  const { queue, worker, cut } = connect(options);
+  let closing = false;
+  const onError = (error: Error): void => void (closing || options.onError(error));
+  queue.on('error', onError);
+  worker.on('error', onError);
+
+  async function close(): Promise<void> {
+    closing = true;
+    const closed = Promise.allSettled([worker.close(), queue.close()]);
+    await Promise.race([closed, sleep(CLOSE_TIMEOUT_MS, undefined, { ref: false })]);
+    cut();
+  }
+
+  try {
+    await Promise.all([queue.waitUntilReady(), worker.waitUntilReady()]);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  worker.run().catch(onError);
+
+  async function add(ids: readonly string[]): Promise<void> {
+    if (ids.length === 0 || closing) return;
+    await queue.addBulk(
+      ids.map((id) => ({
+        name: options.name,
+        data: { id },
+        opts: { deduplication: { id, keepLastIfActive: true } },
+      })),
+    );
+  }
+
+  return { add, close };
+}
