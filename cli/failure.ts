@@ -13,7 +13,6 @@ export const EXIT = {
   conflict: 6,
   unreachable: 7,
   timedOut: 8,
-  needsApproval: 9,
   interrupted: 130,
 } as const;
 export type ExitStatus = (typeof EXIT)[keyof typeof EXIT];

@@ -2,6 +2,7 @@ export interface Output {
   write(text: string): unknown;
   isTTY?: boolean;
   columns?: number;
+  rows?: number;
 }
 
 /** Where a command reads and writes. `process` is one. */

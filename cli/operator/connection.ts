@@ -1,0 +1,54 @@
+import { type CallInput, type Client, createClient } from '../../protocol/client.js';
+import { Refusal } from '../../protocol/problem.js';
+import { CommandFailure, EXIT, failureOf } from '../failure.js';
+import { isPassing, within } from './patience.js';
+
+const ANSWER_MS = 60_000;
+const UPLOAD_MS = 15 * 60_000;
+
+function checkedUrl(text: string): string {
+  const url = URL.canParse(text.trim()) ? new URL(text.trim()) : null;
+  if (!url || !['http:', 'https:'].includes(url.protocol) || url.username || url.password) {
+    const message = '--url (KLPFLEET_URL) must start with https:// or http://, and hold no password.';
+    throw new CommandFailure(message, EXIT.invalid);
+  }
+  // The dashboard's sign-in link is the URL that people have at hand, and it holds a token.
+  return url.origin + url.pathname.replace(/\/+$/, '');
+}
+
+/** Checked here because `fetch` would quote a bad one, secret and all, in its error. */
+function checkedToken(text = ''): string {
+  const token = text.trim();
+  if (/^[ -~]+$/.test(token)) return token;
+  const message = token
+    ? 'The token holds a character that no token has.'
+    : 'A token is needed: set KLPFLEET_TOKEN or pass --token.';
+  throw new CommandFailure(message, EXIT.denied);
+}
+
+/** A client whose requests cannot hang, and whose failures say which server and what to do. */
+export function connect(urlText: string, tokenText: string | undefined): Client {
+  const url = checkedUrl(urlText);
+  const client = createClient(url, checkedToken(tokenText));
+
+  async function explained<T>(
+    input: CallInput<'whoami'>,
+    request: (signal: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    try {
+      return await (input.signal
+        ? request(input.signal)
+        : within(input.bytes ? UPLOAD_MS : ANSWER_MS, undefined, request));
+    } catch (error) {
+      if (error instanceof SyntaxError) throw new CommandFailure(`${url} does not answer as klpfleet does.`);
+      if (error instanceof Refusal || !isPassing(error)) throw error;
+      const { message } = failureOf((error as Error).cause ?? error);
+      throw new CommandFailure(`Cannot reach ${url}: ${message}`, EXIT.unreachable);
+    }
+  }
+
+  return {
+    call: (name, input) => explained(input, (signal) => client.call(name, { ...input, signal })),
+    open: (name, input) => explained(input, (signal) => client.open(name, { ...input, signal })),
+  };
+}

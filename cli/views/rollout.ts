@@ -1,0 +1,180 @@
+import type { Tally } from '../../protocol/kernel-kind.js';
+import {
+  type BlockerGroup,
+  type CauseGroup,
+  type Counts,
+  type DryRun,
+  type MemberState,
+  type Rollout,
+} from '../../protocol/rollout.js';
+import { type Cell, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
+import {
+  agoText,
+  examplesText,
+  nodesText,
+  selectorText,
+  spanText,
+  stateCell,
+  tallyText,
+  toneOf,
+} from './wording.js';
+
+const BAR_WIDTH = 32;
+const WAVE_BAR_WIDTH = 12;
+
+/** From left to right. Each state has its own character, so that a bar reads without colour. */
+const BAR_PARTS: [MemberState, string][] = [
+  ['patched', '█'],
+  ['soaking', '▓'],
+  ['applying', '▒'],
+  ['rolling_back', '<'],
+  ['rolled_back', '='],
+  ['failed', 'x'],
+  ['skipped', '-'],
+  ['deferred', '?'],
+  ['pending', '░'],
+];
+
+function tallyOf({ counts, countsByKernel }: Rollout, state: keyof Counts): Tally {
+  const [linux, simulated] = [countsByKernel.linux[state], countsByKernel['in-process'][state]];
+  return { total: counts[state], linux, 'in-process': simulated };
+}
+
+/** One failed node among thousands still gets a character. */
+function bar(counts: Counts, width: number): Line {
+  const parts = BAR_PARTS.filter(([state]) => counts[state] > 0);
+  const spare = width - parts.length;
+  let [nodes, drawn] = [0, 0];
+  const cells = parts.map(([state, character], index): Cell => {
+    nodes += counts[state];
+    const length = Math.round((nodes / Math.max(counts.total, nodes)) * spare) + index + 1 - drawn;
+    drawn += length;
+    return toned(toneOf(state), character.repeat(length));
+  });
+  return [...cells, ' '.repeat(width - drawn)];
+}
+
+function statesText(counts: Counts, amount: (state: MemberState) => string | number): string {
+  const present = BAR_PARTS.map(([state]) => state).filter((state) => counts[state] > 0);
+  return present.map((state) => `${amount(state)} ${state}`).join(', ') || 'no nodes';
+}
+
+export function countsText(rollout: Rollout): string {
+  return statesText(rollout.counts, (state) => tallyText(tallyOf(rollout, state)));
+}
+
+export function waveText({ wave, waves }: Rollout): string {
+  return `${Math.min(wave, waves.length)}/${waves.length}`;
+}
+
+export function reasonText({ waiting, reason }: Rollout): string | null {
+  return waiting?.message ?? reason;
+}
+
+/** The command that would move it on. */
+export function nextStep({ id, state, waiting, pausedBy }: Rollout): string | null {
+  if (waiting?.for === 'approval') return `klpfleet rollout approve ${id}`;
+  if (state !== 'paused') return null;
+  return `klpfleet rollout ${pausedBy === 'operator' ? 'resume' : 'rollback|retry|resume|abort'} ${id}`;
+}
+
+export function progressLines(rollout: Rollout): Line[] {
+  const { state, counts, waiting } = rollout;
+  const goal = state === 'rolling_back' || state === 'rolled_back' ? 'rolled_back' : 'patched';
+  const percent = Math.floor((100 * counts[goal]) / Math.max(1, counts.total));
+  const left = waiting?.until ? ` (${spanText(Date.parse(waiting.until) - Date.now())} left)` : '';
+  const reason = reasonText(rollout);
+  return [
+    [stateCell(state), reason === null ? '' : `: ${reason}${left}`],
+    [...bar(counts, BAR_WIDTH), ` ${percent}% of ${nodesText(tallyOf(rollout, 'total'))} ${goal}`],
+    [countsText(rollout)],
+  ];
+}
+
+export function waveLines(rollout: Rollout): Line[] {
+  const { linux, total } = tallyOf(rollout, 'total');
+  // The API does not split a wave's counts by kernel, so the heading says what they are made of.
+  const kinds = linux === 0 ? 'SIMULATED' : linux === total ? 'REAL' : 'REAL AND SIMULATED';
+  const isOpen = rollout.state === 'running' || rollout.state === 'paused';
+  const rows = rollout.waves.map(({ wave, approval, counts }): Line => {
+    const marker = isOpen && wave === rollout.wave ? '>' : ' ';
+    const gate = { none: '', needed: ' (needs approval)', given: ' (approved)' }[approval];
+    const states = statesText(counts, (state) => counts[state]);
+    return [
+      `${marker} ${String(wave).padEnd(4)}`,
+      ...bar(counts, WAVE_BAR_WIDTH),
+      `  ${states}`,
+      toned('warn', gate),
+    ];
+  });
+  return rows.length === 0
+    ? []
+    : [[toned('dim', `${'WAVE'.padEnd(WAVE_BAR_WIDTH + 8)}${kinds} NODES`)], ...rows];
+}
+
+export function blockerText({ nodes, comm, function: name }: BlockerGroup): string {
+  return `${nodesText(nodes)} ${nodes.total === 1 ? 'waits' : 'wait'} for ${comm}${name ? ` in ${name}` : ''}`;
+}
+
+export function blockerLines(groups: BlockerGroup[]): Line[] {
+  return groups.map((group) => [toned('warn', blockerText(group)), toned('dim', `: ${examplesText(group)}`)]);
+}
+
+/** Each cause on a line, with its reason below: a kernel's reasons are too long for a column. */
+export function causeLines(groups: CauseGroup[]): Line[] {
+  return groups.flatMap((group) => [
+    [stateCell(group.state), ` (${group.cause}): ${nodesText(group.nodes)}: ${examplesText(group)}`],
+    [`  ${group.reason}`],
+  ]);
+}
+
+export function rolloutView(rollout: Rollout, causes: CauseGroup[], blockers: BlockerGroup[]): Line[] {
+  return paragraphs(
+    fields({
+      Rollout: rollout.id,
+      Patch: rollout.patch,
+      Selector: selectorText(rollout.selector),
+      Policy: rollout.policyName ?? `waves ${rollout.policy.waves.join(', ')}; soak ${rollout.policy.soak}`,
+      Started: `${agoText(rollout.createdAt)} by ${rollout.createdBy}`,
+      Finished: rollout.finishedAt && agoText(rollout.finishedAt),
+    }),
+    progressLines(rollout),
+    waveLines(rollout),
+    titled('Blockers', blockerLines(blockers)),
+    titled('Causes', causeLines(causes)),
+    fields({ Next: nextStep(rollout) }),
+  );
+}
+
+export function rolloutTable(rollouts: Rollout[]): Line[] {
+  return table(
+    ['ID', 'PATCH', 'STATE', 'WAVE', 'STARTED', 'SELECTOR', 'NODES'],
+    rollouts.map((rollout) => [
+      rollout.id,
+      rollout.patch,
+      stateCell(rollout.state),
+      waveText(rollout),
+      agoText(rollout.createdAt),
+      selectorText(rollout.selector),
+      countsText(rollout),
+    ]),
+  );
+}
+
+export function dryRunView({ patch, policy, nodes, waves, leftOut }: DryRun): Line[] {
+  return paragraphs(
+    [[`Dry run of ${patch} on ${nodesText(nodes)}. Nothing was started.`]],
+    table(
+      ['WAVE', 'NODES', 'APPROVAL', 'FIRST NODES', 'RELEASES'],
+      waves.map((wave) => [
+        wave.wave,
+        tallyText(wave.nodes),
+        wave.needsApproval ? 'needed' : '-',
+        examplesText(wave),
+        wave.releases.join(', '),
+      ]),
+    ),
+    [[`Each wave soaks for ${policy.soak}. More than ${policy.maxFailures} failures: ${policy.onFailure}.`]],
+    titled('Left out', causeLines(leftOut)),
+  );
+}
