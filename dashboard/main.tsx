@@ -1,1 +1,14 @@
-export {};
+import './zod-setup.js';
+import './styles/base.css';
+import './styles/parts.css';
+import './styles/pages.css';
+import { render } from 'preact';
+import { App } from './app.js';
+import { followLinks } from './state/address.js';
+import { watchToken } from './state/session.js';
+import { applyTheme } from './state/theme.js';
+
+watchToken();
+applyTheme();
+followLinks();
+render(<App />, document.body);

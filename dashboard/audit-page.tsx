@@ -1,0 +1,72 @@
+import type { VNode } from 'preact';
+import { EventText } from './parts/events.js';
+import { Filter, FilterChip } from './parts/filter.js';
+import { Empty, PageHead } from './parts/layout.js';
+import { PatchLink } from './parts/links.js';
+import { PagedTable } from './parts/table.js';
+import { Stamp } from './parts/time.js';
+import { useParameter } from './state/address.js';
+import { usePaging, useQuery } from './state/query.js';
+import { actorText } from './wording.js';
+
+const SUBJECTS = {
+  'rollout.': 'Rollouts',
+  'node.': 'Nodes',
+  'patch.': 'Patches',
+  'policy.': 'Policies',
+  'preflight.': 'Preflights',
+  'token.': 'Tokens',
+};
+
+export function AuditPage(): VNode {
+  const filter = {
+    type: useParameter('type'),
+    rollout: useParameter('rollout'),
+    node: useParameter('node'),
+    patch: useParameter('patch'),
+  };
+  const paging = usePaging(filter);
+  const query = useQuery('listEvents', { query: { ...filter, ...paging.query } }, ['events']);
+  return (
+    <>
+      <PageHead title="Audit log">Who did what, when and why. The newest is first.</PageHead>
+      <div class="card">
+        <div class="row">
+          <Filter name="type" label="Subject" options={SUBJECTS} />
+          <FilterChip name="rollout" label="Rollout" />
+          <FilterChip name="node" label="Node" />
+          <FilterChip name="patch" label="Patch" />
+        </div>
+        <PagedTable
+          query={query}
+          paging={paging}
+          rowKey={({ id }) => id}
+          empty={<Empty title="No event matches" />}
+          columns={{
+            When: ({ at }) => <Stamp at={at} />,
+            Who: ({ actor }) => <span class="actor">{actorText(actor)}</span>,
+            Type: ({ type }) => <code class="unbroken">{type}</code>,
+            What: (event) => (
+              <>
+                <EventText event={event} />
+                {Object.keys(event.data).length > 0 && (
+                  <details>
+                    <summary class="muted">Data</summary>
+                    <pre>{JSON.stringify(event.data, null, 2)}</pre>
+                  </details>
+                )}
+              </>
+            ),
+            About: ({ rollout, node, patch }) => (
+              <span class="list">
+                {patch && <PatchLink name={patch} />}
+                {rollout && <a href={`/rollouts/${rollout}`}>rollout</a>}
+                {node && <a href={`/nodes/${node}`}>node</a>}
+              </span>
+            ),
+          }}
+        />
+      </div>
+    </>
+  );
+}

@@ -1,0 +1,80 @@
+import type { VNode } from 'preact';
+import type { FleetSummary } from '../../protocol/coverage.js';
+import { Glyph } from '../parts/badge.js';
+import { Empty, useTitle } from '../parts/layout.js';
+import { Loaded } from '../parts/loaded.js';
+import { NODE_LOOKS } from '../parts/look.js';
+import { ActiveRollouts } from '../rollouts/active-rollouts.js';
+import { useQuery } from '../state/query.js';
+import { figure, kindsText } from '../wording.js';
+import { Coverage } from './coverage.js';
+import { MapCard } from './map-card.js';
+import { Protection } from './protection.js';
+
+const TROUBLES = ['stalled', 'failed', 'offline', 'needs_reboot', 'conflict'] as const;
+
+function Troubles({ fleet }: { fleet: FleetSummary }): VNode {
+  return (
+    <nav class="troubles" aria-label="Nodes that need attention">
+      {TROUBLES.map((status) => {
+        const look = NODE_LOOKS[status];
+        const nodes = status === 'needs_reboot' ? fleet.needsReboot : fleet.statuses[status];
+        return (
+          <a href={`/nodes?status=${status}`} class={nodes.total > 0 ? look.tone : 'calm'}>
+            <span class="badge">
+              <Glyph look={nodes.total > 0 ? look : { ...look, tone: 'idle' }} />
+              {look.word}
+            </span>
+            <span>
+              <b>{figure(nodes.total)}</b> {nodes.total > 0 && <small>{kindsText(nodes)}</small>}
+            </span>
+          </a>
+        );
+      })}
+    </nav>
+  );
+}
+
+function NoNodes(): VNode {
+  return (
+    <div class="card">
+      <h1>Fleet</h1>
+      <Empty title="No node has enrolled yet">
+        <p>Make a join token, and start an agent with it on each machine:</p>
+        <pre>klpfleet agent --server {location.origin} --join-token TOKEN --state-dir /var/lib/klpfleet</pre>
+        <p>Or try it on simulated kernels first:</p>
+        <pre>klpfleet simulate --server {location.origin} --join-token TOKEN --nodes 200</pre>
+      </Empty>
+    </div>
+  );
+}
+
+export function FleetPage(): VNode {
+  useTitle('Fleet');
+  const summary = useQuery('getFleet', {}, ['nodes', 'events']);
+  const empty = summary.data?.nodes.total === 0;
+  // Rollouts are fetched apart, so that one can be stopped even when the summary is slow or failing.
+  return (
+    <>
+      <Loaded query={summary}>
+        {(fleet) =>
+          empty ? (
+            <NoNodes />
+          ) : (
+            <>
+              <Protection fleet={fleet} />
+              <Troubles fleet={fleet} />
+            </>
+          )
+        }
+      </Loaded>
+      <ActiveRollouts />
+      {summary.data && !empty && (
+        <>
+          <MapCard />
+          <Coverage fleet={summary.data} />
+        </>
+      )}
+    </>
+  );
+}

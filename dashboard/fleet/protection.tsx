@@ -1,0 +1,96 @@
+import type { VNode } from 'preact';
+import type { CveCoverage, FleetSummary } from '../../protocol/coverage.js';
+import { addToTally, emptyTally, KernelKind } from '../../protocol/kernel-kind.js';
+import { Glyph } from '../parts/badge.js';
+import { Breakdown, type Share } from '../parts/figures.js';
+import { EXPOSURE_LOOKS, type Look, NODE_LOOKS, statesOf } from '../parts/look.js';
+import { figure, nodesText, percent, plural } from '../wording.js';
+
+interface Finding extends Pick<Look, 'tone' | 'shape'> {
+  headline: string;
+  detail: string;
+  /** The first is the good one. */
+  shares: Share[];
+}
+
+export function exposureShares({ id, counts }: CveCoverage): Share[] {
+  return statesOf(EXPOSURE_LOOKS).map((exposure) => ({
+    look: EXPOSURE_LOOKS[exposure],
+    nodes: counts[exposure],
+    href: `/cves/${id}?exposure=${exposure}`,
+  }));
+}
+
+export function worstFirst(cves: CveCoverage[]): CveCoverage[] {
+  return cves.toSorted(
+    (a, b) =>
+      b.counts.exposed.total - a.counts.exposed.total || b.counts.unknown.total - a.counts.unknown.total,
+  );
+}
+
+function findingByCve(fleet: FleetSummary, worst: CveCoverage): Finding {
+  const { exposed, unknown } = worst.counts;
+  const shares = exposureShares(worst);
+  const scope = fleet.cves.length === 1 ? worst.id : `all ${figure(fleet.cves.length)} tracked CVEs`;
+  if (exposed.total > 0) {
+    const others = fleet.cves.filter(({ counts }) => counts.exposed.total > 0).length - 1;
+    const verb = exposed.total === 1 ? 'is' : 'are';
+    return {
+      tone: 'bad',
+      shape: 'triangle',
+      headline: `${figure(exposed.total)} of ${plural(fleet.nodes.total, 'node')} ${verb} exposed to ${worst.id}`,
+      detail:
+        others > 0
+          ? `It is the least covered. Nodes are also exposed to ${plural(others, 'other CVE')}.`
+          : `A node is protected once it reports ${worst.patches.join(' or ')} in force.`,
+      shares,
+    };
+  }
+  if (unknown.total > 0) {
+    const headline = `No node is known to be exposed, but ${plural(unknown.total, 'is', 'are')} unaccounted for`;
+    const detail = `An offline or conflicting node proves nothing. Any others are protected against ${scope}.`;
+    return { tone: 'warn', shape: 'triangle', headline, detail, shares };
+  }
+  const detail = `Every node reports a patch that closes ${scope}.`;
+  return { tone: 'good', shape: 'tick', headline: 'The fleet is protected', detail, shares };
+}
+
+function findingByPatch(fleet: FleetSummary): Finding {
+  const patched = emptyTally();
+  for (const release of fleet.releases) {
+    for (const kind of KernelKind.options) addToTally(patched, kind, release.patched[kind]);
+  }
+  return {
+    tone: 'idle',
+    shape: 'dash',
+    headline: `${figure(patched.total)} of ${plural(fleet.nodes.total, 'node')} run a patch`,
+    detail: 'No patch names a CVE yet, so exposure is not tracked.',
+    shares: [{ look: NODE_LOOKS.patched, nodes: patched }],
+  };
+}
+
+/** The answer to "is the fleet protected?", judged by its least covered CVE. */
+export function Protection({ fleet }: { fleet: FleetSummary }): VNode {
+  const [worst] = worstFirst(fleet.cves);
+  const finding = worst ? findingByCve(fleet, worst) : findingByPatch(fleet);
+  return (
+    <section class="card protection" aria-label="Protection">
+      <header>
+        <span class={`emblem ${finding.tone}`}>
+          <Glyph look={finding} />
+        </span>
+        <div>
+          <h1>{finding.headline}</h1>
+          <p class="muted">{finding.detail}</p>
+        </div>
+        <p class="score">
+          <b>{percent(finding.shares[0]?.nodes.total ?? 0, fleet.nodes.total)}</b>
+          <small>
+            {worst ? 'protected' : 'patched'}, of {nodesText(fleet.nodes)}
+          </small>
+        </p>
+      </header>
+      <Breakdown shares={finding.shares} total={fleet.nodes.total} />
+    </section>
+  );
+}

@@ -1,0 +1,86 @@
+import type { VNode } from 'preact';
+import type { Node } from '../../protocol/node.js';
+import { Badge, KindTag } from '../parts/badge.js';
+import { DialogButton } from '../parts/dialog.js';
+import { RecentEvents } from '../parts/events.js';
+import { Card, Facts, PageHead } from '../parts/layout.js';
+import { LabelLinks, PatchLinks } from '../parts/links.js';
+import { Loaded } from '../parts/loaded.js';
+import { NODE_LOOKS } from '../parts/look.js';
+import { Stamp, Time } from '../parts/time.js';
+import { navigate } from '../state/address.js';
+import { useQuery } from '../state/query.js';
+import { useSession } from '../state/session.js';
+import { PatchStack } from './patch-stack.js';
+import { TransitionCard } from './transition-card.js';
+import { Warnings } from './warnings.js';
+
+function ForgetButton({ node }: { node: Node }): VNode {
+  const { client } = useSession();
+  async function forget(): Promise<string> {
+    await client.call('deleteNode', { params: { id: node.id } });
+    navigate('/nodes');
+    return `Forgot ${node.name}.`;
+  }
+  return (
+    <DialogButton
+      route="deleteNode"
+      label="Forget"
+      title={`Forget ${node.name}`}
+      confirm="Forget"
+      danger
+      submit={forget}
+    >
+      <p>Its credential is revoked and it leaves every count. Its patches stay loaded.</p>
+    </DialogButton>
+  );
+}
+
+function Details({ node }: { node: Node }): VNode {
+  return (
+    <Card title="Details" tools={<ForgetButton node={node} />}>
+      <Facts
+        facts={{
+          Kind: node.kernel === 'linux' ? 'A real Linux kernel' : 'A simulated (in-process) kernel',
+          Labels: Object.keys(node.labels).length > 0 && <LabelLinks labels={node.labels} />,
+          'Told to run': node.desired && <PatchLinks names={node.desired} none="no patch" />,
+          Rollout: node.rollout && <a href={`/rollouts/${node.rollout}`}>Open its rollout</a>,
+          Agent: node.agentVersion,
+          Enrolled: <Stamp at={node.enrolledAt} />,
+          'Node id': <code>{node.id}</code>,
+          'Boot id': <code>{node.bootId}</code>,
+        }}
+      />
+    </Card>
+  );
+}
+
+export function NodePage({ id }: { id: string }): VNode {
+  const query = useQuery('getNode', { params: { id } }, ['nodes']);
+  return (
+    <Loaded query={query}>
+      {(node) => (
+        <>
+          <PageHead
+            title={node.name}
+            badges={
+              <>
+                <Badge look={NODE_LOOKS[node.status]} pill />
+                <KindTag kernel={node.kernel} />
+              </>
+            }
+          >
+            <code>{node.release}</code> on <code>{node.arch}</code> · last seen <Time at={node.lastSeenAt} />
+          </PageHead>
+          <Warnings node={node} />
+          {node.transition && <TransitionCard node={node} transition={node.transition} />}
+          <PatchStack patches={node.patches} />
+          <div class="columns">
+            <RecentEvents title="History" about={{ node: id }} />
+            <Details node={node} />
+          </div>
+        </>
+      )}
+    </Loaded>
+  );
+}

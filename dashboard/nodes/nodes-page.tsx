@@ -1,0 +1,79 @@
+import type { VNode } from 'preact';
+import { KernelKind } from '../../protocol/kernel-kind.js';
+import { type Node, NodeStatus } from '../../protocol/node.js';
+import { patchesInForce } from '../../protocol/report.js';
+import { Badge } from '../parts/badge.js';
+import { Filter, FilterChip, NodeSearch, wordsOf } from '../parts/filter.js';
+import { Empty, PageHead } from '../parts/layout.js';
+import { LabelLinks, NodeLink, PatchLinks } from '../parts/links.js';
+import { NODE_LOOKS } from '../parts/look.js';
+import { PagedTable } from '../parts/table.js';
+import { Time } from '../parts/time.js';
+import { parseSearch } from '../selector.js';
+import { useChoice, useParameter } from '../state/address.js';
+import { usePaging, useQuery } from '../state/query.js';
+
+function Status({ node }: { node: Node }): VNode {
+  const [blocker] = node.blockers;
+  return (
+    <>
+      <Badge look={NODE_LOOKS[node.status]} />{' '}
+      <small>
+        {node.status === 'stalled' && blocker && <code>{blocker.comm}</code>}
+        {node.status === 'failed' && node.order?.failure?.code}
+        {node.needsReboot && node.status !== 'needs_reboot' && ' needs reboot'}
+      </small>
+    </>
+  );
+}
+
+export function NodesPage(): VNode {
+  const status = useChoice('status', NodeStatus.options);
+  const filter = {
+    ...parseSearch(useParameter('q')),
+    status,
+    kernel: useChoice('kernel', KernelKind.options),
+    release: useParameter('release'),
+    patch: useParameter('patch'),
+  };
+  const paging = usePaging(filter);
+  const query = useQuery('listNodes', { query: { ...filter, ...paging.query } }, ['nodes']);
+  return (
+    <>
+      <PageHead title="Nodes" />
+      <div class="card">
+        <div class="row">
+          <NodeSearch />
+          <Filter name="status" label="Status" options={wordsOf(NODE_LOOKS)} />
+          <Filter name="kernel" label="Kind" options={{ linux: 'Real', 'in-process': 'Simulated' }} />
+          <FilterChip name="release" label="Kernel" />
+          <FilterChip name="patch" label="Patch" />
+        </div>
+        <PagedTable
+          query={query}
+          paging={paging}
+          rowKey={({ id }) => id}
+          empty={
+            Object.values(filter).flat().some(Boolean) ? (
+              <Empty title="No node matches">
+                Search by part of a name, or by a whole label such as role=web.
+              </Empty>
+            ) : (
+              <Empty title="No node has enrolled yet">
+                <a href="/">See how to add one</a>
+              </Empty>
+            )
+          }
+          columns={{
+            Node: (node) => <NodeLink {...node} />,
+            Status: (node) => <Status node={node} />,
+            'Patches in force': ({ patches }) => <PatchLinks names={patchesInForce(patches)} />,
+            Kernel: ({ release }) => <code>{release}</code>,
+            Labels: ({ labels }) => <LabelLinks labels={labels} />,
+            'Last seen': ({ lastSeenAt }) => <Time at={lastSeenAt} />,
+          }}
+        />
+      </div>
+    </>
+  );
+}

@@ -1,0 +1,82 @@
+import type { VNode } from 'preact';
+import type { Node } from '../../protocol/node.js';
+import { DialogButton, ReasonField } from '../parts/dialog.js';
+import { textOf } from '../parts/form.js';
+import { Callout } from '../parts/layout.js';
+import { Time } from '../parts/time.js';
+import { useSession } from '../state/session.js';
+
+function ResolveButton({ node }: { node: Node }): VNode {
+  const { client } = useSession();
+  async function resolve(form: FormData): Promise<string> {
+    await client.call('resolveNode', { params: { id: node.id }, body: { reason: textOf(form, 'reason') } });
+    return `Cleared the conflict on ${node.name}.`;
+  }
+  return (
+    <DialogButton
+      route="resolveNode"
+      label="Clear the flag"
+      title="Clear the conflict"
+      confirm="Clear"
+      submit={resolve}
+    >
+      <p>Do this once the clone has an identity of its own. Otherwise the flag comes back.</p>
+      <ReasonField />
+    </DialogButton>
+  );
+}
+
+/** Everything about a node that is out of the ordinary, the worst first. */
+export function Warnings({ node }: { node: Node }): VNode {
+  const { order, action } = node;
+  return (
+    <>
+      {!node.online && (
+        <Callout tone="warn" title="This node is offline.">
+          It was last seen <Time at={node.lastSeenAt} />. What follows is its last report, and may no longer
+          be true.
+        </Callout>
+      )}
+      {node.conflict !== null && (
+        <Callout tone="bad" title="Two machines claim this node." tools={<ResolveButton node={node} />}>
+          {node.conflict}
+        </Callout>
+      )}
+      {order?.failure && (
+        <Callout tone="bad" title={`Failed: ${order.failure.code}.`}>
+          {order.failure.message}
+          {order.failure.log.length > 0 && <pre>{order.failure.log.join('\n')}</pre>}
+        </Callout>
+      )}
+      {node.quarantined.map(({ patch, reason }) => (
+        <Callout tone="bad" title={`${patch} is quarantined here.`}>
+          {reason}
+        </Callout>
+      ))}
+      {node.needsReboot && (
+        <Callout tone="warn" title="This node needs a reboot.">
+          A transition was forced. It gets no more patches until it has had one.
+        </Callout>
+      )}
+      {!node.livepatch && <Callout tone="warn" title="This kernel does not support livepatching." />}
+      {node.loadsDisabled !== null && (
+        <Callout tone="warn" title="Loading is switched off on this node.">
+          {node.loadsDisabled}
+        </Callout>
+      )}
+      {action && (
+        <Callout
+          tone={action.ok ? 'idle' : 'warn'}
+          title={action.ok ? 'Last action:' : 'The last action failed:'}
+        >
+          {action.message}
+        </Callout>
+      )}
+      {order?.state === 'converging' && order.detail && !node.transition && (
+        <Callout tone="busy" title="Working.">
+          {order.detail}
+        </Callout>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,49 @@
+import type { VNode } from 'preact';
+import type { AuditEvent, EventQuery } from '../../protocol/event.js';
+import { hrefWith } from '../state/address.js';
+import { useQuery } from '../state/query.js';
+import { actorText } from '../wording.js';
+import { Card, Empty } from './layout.js';
+import { Loaded } from './loaded.js';
+import { Time } from './time.js';
+
+const RECENT_EVENTS = 8;
+
+export function EventText({ event }: { event: AuditEvent }): VNode {
+  return (
+    <>
+      <bdi>{event.message}</bdi>
+      {event.reason && !event.message.includes(event.reason) && <q class="muted">{event.reason}</q>}
+    </>
+  );
+}
+
+/** The newest events about one rollout, node or patch. */
+export function RecentEvents(props: {
+  title: string;
+  about: Pick<EventQuery, 'rollout' | 'node' | 'patch'>;
+}): VNode {
+  const events = useQuery('listEvents', { query: { ...props.about, limit: RECENT_EVENTS } }, ['events']);
+  return (
+    <Card title={props.title} tools={<a href={hrefWith('/audit', props.about)}>All events</a>}>
+      <Loaded query={events}>
+        {({ items }) =>
+          items.length === 0 ? (
+            <Empty title="Nothing has happened yet" />
+          ) : (
+            <ol class="events">
+              {items.map((event) => (
+                <li key={event.id}>
+                  <EventText event={event} />
+                  <small>
+                    <Time at={event.at} /> · {actorText(event.actor)}
+                  </small>
+                </li>
+              ))}
+            </ol>
+          )
+        }
+      </Loaded>
+    </Card>
+  );
+}

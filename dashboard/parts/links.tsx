@@ -1,0 +1,85 @@
+import type { VNode } from 'preact';
+import type { Tally } from '../../protocol/kernel-kind.js';
+import type { NodeRef } from '../../protocol/rollout.js';
+import type { RouteName } from '../../protocol/routes.js';
+import type { Labels } from '../../protocol/text.js';
+import { labelTerm } from '../selector.js';
+import { hrefWith } from '../state/address.js';
+import { useMay } from '../state/session.js';
+import { figure, kindsIn } from '../wording.js';
+import { KindTag } from './badge.js';
+
+const EXAMPLES = 3;
+
+export function NodeLink({ id, name, kernel }: NodeRef): VNode {
+  return (
+    <span class="node-link">
+      <a href={`/nodes/${id}`}>{name}</a> <KindTag kernel={kernel} />
+    </span>
+  );
+}
+
+export function PatchLink({ name }: { name: string }): VNode {
+  return <a href={`/patches/${name}`}>{name}</a>;
+}
+
+export function PatchLinks({ names, none = 'none' }: { names: string[]; none?: string }): VNode {
+  return (
+    <span class="list">
+      {names.length === 0 ? (
+        <span class="muted">{none}</span>
+      ) : (
+        names.map((name) => <PatchLink name={name} />)
+      )}
+    </span>
+  );
+}
+
+export function CveLinks({ ids }: { ids: string[] }): VNode {
+  return (
+    <span class="list">
+      {ids.map((id) => (
+        <a href={`/cves/${id}`}>{id}</a>
+      ))}
+    </span>
+  );
+}
+
+/** The first few nodes of a group. The group's count names their kind, unless it holds both. */
+export function Examples({ nodes, examples }: { nodes: Tally; examples: NodeRef[] }): VNode {
+  const shown = examples.slice(0, EXAMPLES);
+  const mixed = kindsIn(nodes).length > 1;
+  return (
+    <span class="list examples">
+      {shown.map((node) => (mixed ? <NodeLink {...node} /> : <a href={`/nodes/${node.id}`}>{node.name}</a>))}
+      {nodes.total > shown.length && <span class="muted">and {figure(nodes.total - shown.length)} more</span>}
+    </span>
+  );
+}
+
+/** Leads to a form. A role that may not call `route` does not see it. */
+export function ActionLink(props: {
+  route: RouteName;
+  href: string;
+  primary?: boolean;
+  children: string;
+}): VNode | null {
+  if (!useMay(props.route)) return null;
+  return (
+    <a class={props.primary ? 'button primary' : 'button'} href={props.href}>
+      {props.children}
+    </a>
+  );
+}
+
+export function LabelLinks({ labels }: { labels: Labels }): VNode {
+  return (
+    <span class="labels">
+      {Object.entries(labels).map(([key, value]) => (
+        <a href={hrefWith('/nodes', { q: labelTerm(key, value) })}>
+          {key}={value}
+        </a>
+      ))}
+    </span>
+  );
+}

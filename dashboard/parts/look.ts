@@ -1,0 +1,83 @@
+import type { Exposure } from '../../protocol/coverage.js';
+import type { Verdict } from '../../protocol/forecast.js';
+import type { NodeStatus } from '../../protocol/node.js';
+import type { MemberState, RolloutState } from '../../protocol/rollout.js';
+
+export type Tone = 'good' | 'busy' | 'warn' | 'bad' | 'idle';
+
+/** Paths in a box of 12 by 12, filled even-odd, for SVG and canvas alike. */
+export const SHAPES = {
+  square: 'M3 1h6a2 2 0 0 1 2 2v6a2 2 0 0 1-2 2H3a2 2 0 0 1-2-2V3a2 2 0 0 1 2-2z',
+  frame: 'M3 1h6a2 2 0 0 1 2 2v6a2 2 0 0 1-2 2H3a2 2 0 0 1-2-2V3a2 2 0 0 1 2-2zM2.4 2.4v7.2h7.2V2.4z',
+  half: 'M6 .7a5.3 5.3 0 1 0 0 10.6A5.3 5.3 0 0 0 6 .7zM6 2.2a3.8 3.8 0 0 1 0 7.6z',
+  ring: 'M6 .7a5.3 5.3 0 1 0 0 10.6A5.3 5.3 0 0 0 6 .7zM6 3a3 3 0 1 1 0 6 3 3 0 0 1 0-6z',
+  triangle: 'M6 .6 11.8 11H.2z',
+  cross: 'M2.6.7 6 4.1 9.4.7l1.9 1.9L7.9 6l3.4 3.4-1.9 1.9L6 7.9l-3.4 3.4L.7 9.4 4.1 6 .7 2.6z',
+  diamond: 'M6 .2 11.8 6 6 11.8.2 6z',
+  dash: 'M1 4.7h10v2.6H1z',
+  bars: 'M2 1.2h3v9.6H2zM7 1.2h3v9.6H7z',
+  play: 'M2 .8 11 6l-9 5.2z',
+  back: 'M10 .8 1 6l9 5.2z',
+  tick: 'M.4 6.6 2 5l2.4 2.4L10 1.8l1.6 1.6-7.2 7.2z',
+} as const;
+
+/** How a state is shown. Its word and its shape each tell it apart without the colour. */
+export interface Look {
+  word: string;
+  tone: Tone;
+  shape: keyof typeof SHAPES;
+}
+
+function look(word: string, tone: Tone, shape: Look['shape']): Look {
+  return { word, tone, shape };
+}
+
+export const NODE_LOOKS: Readonly<Record<NodeStatus, Look>> = {
+  patched: look('Patched', 'good', 'square'),
+  transition: look('In transition', 'busy', 'half'),
+  stalled: look('Stalled', 'warn', 'triangle'),
+  failed: look('Failed', 'bad', 'cross'),
+  needs_reboot: look('Needs reboot', 'warn', 'ring'),
+  conflict: look('In conflict', 'bad', 'diamond'),
+  offline: look('Offline', 'idle', 'dash'),
+  unpatched: look('Unpatched', 'idle', 'frame'),
+};
+
+export const ROLLOUT_LOOKS: Readonly<Record<RolloutState, Look>> = {
+  running: look('Running', 'busy', 'play'),
+  paused: look('Paused', 'warn', 'bars'),
+  succeeded: look('Succeeded', 'good', 'tick'),
+  aborted: look('Aborted', 'idle', 'cross'),
+  rolling_back: look('Rolling back', 'warn', 'back'),
+  rolled_back: look('Rolled back', 'idle', 'back'),
+};
+
+/** In the order in which a bar fills. */
+export const MEMBER_LOOKS: Readonly<Record<MemberState, Look>> = {
+  patched: NODE_LOOKS.patched,
+  soaking: look('Soaking', 'good', 'ring'),
+  applying: look('Applying', 'busy', 'half'),
+  rolling_back: ROLLOUT_LOOKS.rolling_back,
+  failed: NODE_LOOKS.failed,
+  rolled_back: ROLLOUT_LOOKS.rolled_back,
+  skipped: look('Skipped', 'idle', 'diamond'),
+  deferred: look('Deferred', 'idle', 'dash'),
+  pending: look('Pending', 'idle', 'frame'),
+};
+
+export const EXPOSURE_LOOKS: Readonly<Record<Exposure, Look>> = {
+  protected: look('Protected', 'good', 'square'),
+  unknown: look('Unknown', 'idle', 'dash'),
+  exposed: look('Exposed', 'bad', 'frame'),
+};
+
+export const VERDICT_LOOKS: Readonly<Record<Verdict, Look>> = {
+  ready: look('Ready', 'good', 'tick'),
+  stall: look('Would stall', 'warn', 'triangle'),
+  reject: look('Would reject', 'bad', 'cross'),
+  unknown: EXPOSURE_LOOKS.unknown,
+};
+
+export function statesOf<State extends string>(looks: Readonly<Record<State, Look>>): State[] {
+  return Object.keys(looks) as State[];
+}

@@ -1,0 +1,35 @@
+import type { VNode } from 'preact';
+import type { Policy } from '../../protocol/policy.js';
+import { Facts } from '../parts/layout.js';
+import { capitalised, plural } from '../wording.js';
+
+export function PolicyFacts({ policy }: { policy: Policy }): VNode {
+  const { spreadBy, approveBefore, windows, preflight, maxFailures } = policy;
+  const onStall =
+    policy.onStall === 'wait'
+      ? 'keep waiting'
+      : `reverse, with ${plural(policy.retries, 'retry', 'retries')}`;
+  const onFailure = policy.onFailure === 'pause' ? 'Pause' : 'Roll back';
+  return (
+    <Facts
+      facts={{
+        Waves: policy.waves.join(' → '),
+        'At once': `Up to ${policy.maxInFlight}${spreadBy ? `, and ${spreadBy.maxInFlight} in each ${spreadBy.label}` : ''}`,
+        Soak: policy.soak,
+        'On a stall': `After ${policy.transitionTimeout}, ${onStall}`,
+        'On failure': `${onFailure} ${maxFailures === 0 ? 'at the first' : `when more than ${maxFailures} fail`}`,
+        Approval: approveBefore?.length ? `Before wave ${approveBefore.join(', ')}` : null,
+        Windows: windows?.length
+          ? windows.map(({ days, from, to, zone }) => (
+              <div>
+                {days.map(capitalised).join(', ')} {from}–{to} {zone}
+              </div>
+            ))
+          : null,
+        Preflight:
+          preflight && `${preflight === 'skip' ? 'Skip' : 'Halt at'} a node that is forecast to fail`,
+        'Foreign patches': policy.foreignPatches === 'keep' ? 'Never replaced' : 'May be replaced',
+      }}
+    />
+  );
+}

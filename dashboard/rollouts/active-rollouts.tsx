@@ -1,0 +1,61 @@
+import type { VNode } from 'preact';
+import type { Rollout } from '../../protocol/rollout.js';
+import { Breakdown } from '../parts/figures.js';
+import { Loaded } from '../parts/loaded.js';
+import { useQuery } from '../state/query.js';
+import { selectorText } from '../wording.js';
+import { RolloutControls } from './controls.js';
+import { Obstacles } from './obstacles.js';
+import { memberShares, RolloutBadge, Standing } from './standing.js';
+
+/** Of each state. Each one shown costs two more requests on every change. */
+const MOST_SHOWN = 4;
+const MOST_OBSTACLES = 3;
+
+function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
+  return (
+    <section class="card" aria-label={`Rollout of ${rollout.patch}`}>
+      <header>
+        <div class="row">
+          <h2>
+            <a href={`/rollouts/${rollout.id}`}>Rollout of {rollout.patch}</a>
+          </h2>
+          <RolloutBadge rollout={rollout} />
+          <span class="muted">
+            wave {rollout.wave} of {rollout.waves.length} · {selectorText(rollout.selector)}
+          </span>
+        </div>
+        <RolloutControls rollout={rollout} />
+      </header>
+      <Breakdown shares={memberShares(rollout)} />
+      <Standing rollout={rollout} />
+      <Obstacles id={rollout.id} mostRows={MOST_OBSTACLES} />
+    </section>
+  );
+}
+
+export function ActiveRollouts(): VNode | null {
+  const lists = [
+    useQuery('listRollouts', { query: { state: 'paused', limit: MOST_SHOWN } }, ['rollouts']),
+    useQuery('listRollouts', { query: { state: 'running', limit: MOST_SHOWN } }, ['rollouts']),
+    useQuery('listRollouts', { query: { state: 'rolling_back', limit: MOST_SHOWN } }, ['rollouts']),
+  ];
+  const failed = lists.find(({ error }) => error);
+  if (failed) return <Loaded query={failed}>{() => null}</Loaded>;
+  // The lists arrive apart, so one rollout can be in two for a moment. The order never follows the
+  // state: a card that moved would put another rollout's Pause under the pointer.
+  const byId = new Map(
+    lists.flatMap(({ data }) => data?.items ?? []).map((rollout) => [rollout.id, rollout]),
+  );
+  const rollouts = [...byId.values()].sort((a, b) => a.createdAt.localeCompare(b.createdAt));
+  return (
+    <>
+      {rollouts.map((rollout) => (
+        <ActiveRollout key={rollout.id} rollout={rollout} />
+      ))}
+      {lists.some(({ data }) => data?.next) && (
+        <a href="/rollouts">More rollouts are active. See them all.</a>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,106 @@
+import type { VNode } from 'preact';
+import { useRef } from 'preact/hooks';
+import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
+import { Glyph } from '../parts/badge.js';
+import { DialogButton, ReasonField } from '../parts/dialog.js';
+import { textOf } from '../parts/form.js';
+import { ROLLOUT_LOOKS } from '../parts/look.js';
+import { announceFailure, useAction } from '../state/action.js';
+import { useMay, useSession } from '../state/session.js';
+import { nodesText, selectorText } from '../wording.js';
+import { tallyOf } from './standing.js';
+
+type AskedAction = Exclude<RolloutAction, 'pause'>;
+
+interface Question {
+  label: string;
+  done: string;
+  style?: 'primary' | 'danger';
+  effect(rollout: Rollout): string;
+}
+
+const QUESTIONS: Readonly<Record<AskedAction, Question>> = {
+  approve: {
+    label: 'Approve',
+    done: 'Approved',
+    style: 'primary',
+    effect: () => 'The wave that is waiting starts, within the limits of the policy.',
+  },
+  resume: {
+    label: 'Resume',
+    done: 'Resumed',
+    style: 'primary',
+    effect: (rollout) =>
+      rollout.counts.failed > 0
+        ? `This accepts the failure of ${nodesText(tallyOf(rollout, 'failed'))}, and more nodes will load the patch.`
+        : 'Its clocks run again, and more nodes will load the patch.',
+  },
+  retry: {
+    label: 'Retry failed',
+    done: 'Queued the failed nodes of',
+    effect: (rollout) => `${nodesText(tallyOf(rollout, 'failed'))} will try the patch again.`,
+  },
+  abort: {
+    label: 'Abort',
+    done: 'Aborted',
+    style: 'danger',
+    effect: () => 'It ends for good. Patched nodes stay patched, and no other node gets the patch.',
+  },
+  rollback: {
+    label: 'Roll back',
+    done: 'Started to roll back',
+    style: 'danger',
+    effect: () =>
+      'Each node returns to what it ran before, and loses the protection that this patch gave it.',
+  },
+};
+
+/** Pausing is harmless and urgent, so it alone asks nothing. */
+export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null {
+  const { client } = useSession();
+  const pausing = useAction(announceFailure);
+  const group = useRef<HTMLDivElement>(null);
+  if (!useMay('pause')) return null;
+
+  async function perform(action: RolloutAction, done: string, reason?: string): Promise<string> {
+    await client.call(action, { params: { id: rollout.id }, body: { reason } });
+    // The button is about to go, and would take the keyboard's place on the page with it.
+    setTimeout(() => group.current?.focus({ preventScroll: true }));
+    return `${done} the rollout of ${rollout.patch}.`;
+  }
+
+  return (
+    <div class="row" role="group" aria-label={`Actions on ${rollout.patch}`} tabIndex={-1} ref={group}>
+      {(Object.keys(QUESTIONS) as AskedAction[])
+        .filter((action) => rollout.actions.includes(action))
+        .map((action) => {
+          const { label, done, style, effect } = QUESTIONS[action];
+          return (
+            <DialogButton
+              key={action}
+              route={action}
+              label={label}
+              title={`${label}: ${rollout.patch} to ${selectorText(rollout.selector)}`}
+              confirm={label}
+              primary={style === 'primary'}
+              danger={style === 'danger'}
+              submit={(form) => perform(action, done, textOf(form, 'reason'))}
+            >
+              <p>{effect(rollout)}</p>
+              <ReasonField />
+            </DialogButton>
+          );
+        })}
+      {rollout.actions.includes('pause') && (
+        <button
+          class="stop"
+          title="Start nothing more, at once. No patch is unloaded."
+          aria-busy={pausing.busy}
+          onClick={() => pausing.run(() => perform('pause', 'Paused'))}
+        >
+          <Glyph look={ROLLOUT_LOOKS.paused} /> Pause
+        </button>
+      )}
+    </div>
+  );
+}

@@ -1,0 +1,68 @@
+import type { VNode } from 'preact';
+import type { Tally } from '../../protocol/kernel-kind.js';
+import { ACTIVE_STATES, type Counts, type Rollout, type Waiting } from '../../protocol/rollout.js';
+import { Badge } from '../parts/badge.js';
+import { Bar, type Share } from '../parts/figures.js';
+import { Callout } from '../parts/layout.js';
+import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
+import { Time } from '../parts/time.js';
+
+const WAITING_TITLES: Readonly<Record<Waiting['for'], string>> = {
+  nodes: 'Waiting for nodes.',
+  transitions: 'Waiting for transitions.',
+  soak: 'Soaking.',
+  approval: 'Waiting for approval.',
+  window: 'Waiting for a window.',
+  silence: 'Waiting for silent nodes.',
+  operator: 'Waiting for an operator.',
+  'control-plane': 'Waiting for the control plane.',
+};
+
+/** A rollout that stopped by itself is more urgent than one that somebody paused. */
+function lookOf({ state, pausedBy }: Rollout): Look {
+  const halted = state === 'paused' && pausedBy !== 'operator';
+  return halted ? { word: 'Paused: halted', tone: 'bad', shape: 'bars' } : ROLLOUT_LOOKS[state];
+}
+
+export function RolloutBadge({ rollout }: { rollout: Rollout }): VNode {
+  return <Badge look={lookOf(rollout)} pill />;
+}
+
+export function tallyOf({ countsByKernel }: Pick<Rollout, 'countsByKernel'>, key: keyof Counts): Tally {
+  const linux = countsByKernel.linux[key];
+  const simulated = countsByKernel['in-process'][key];
+  return { total: linux + simulated, linux, 'in-process': simulated };
+}
+
+export function memberShares(rollout: Rollout): Share[] {
+  return statesOf(MEMBER_LOOKS).map((state) => ({
+    look: MEMBER_LOOKS[state],
+    nodes: tallyOf(rollout, state),
+    href: `/rollouts/${rollout.id}?state=${state}#nodes`,
+  }));
+}
+
+export function CountsBar({ counts }: { counts: Counts }): VNode {
+  const parts = statesOf(MEMBER_LOOKS).map((state) => ({ look: MEMBER_LOOKS[state], count: counts[state] }));
+  return <Bar parts={parts} total={counts.total} />;
+}
+
+/** What a rollout waits for, or why it is where it is. */
+export function Standing({ rollout }: { rollout: Rollout }): VNode | null {
+  const { waiting, reason, state } = rollout;
+  const look = lookOf(rollout);
+  const shown = ACTIVE_STATES.includes(state) ? waiting : null;
+  const text = shown?.message ?? reason;
+  if (!text) return null;
+  const stoppedTitle = look.tone === 'bad' ? 'It stopped by itself.' : `${look.word}.`;
+  return (
+    <Callout
+      tone={shown?.for === 'approval' ? 'warn' : look.tone}
+      title={shown && state === 'running' ? WAITING_TITLES[shown.for] : stoppedTitle}
+      tools={shown?.until && <Time at={shown.until} ahead />}
+    >
+      {reason && !text.includes(reason) && <bdi>{reason} </bdi>}
+      <bdi>{text}</bdi>
+    </Callout>
+  );
+}

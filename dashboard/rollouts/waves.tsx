@@ -1,0 +1,59 @@
+import type { VNode } from 'preact';
+import { ACTIVE_STATES, type Rollout } from '../../protocol/rollout.js';
+import { Glyph } from '../parts/badge.js';
+import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
+import { figure, nodesText } from '../wording.js';
+import { CountsBar, tallyOf } from './standing.js';
+
+type Wave = Rollout['waves'][number];
+
+function lookOf({ wave, counts, approval }: Wave, rollout: Rollout): Look {
+  if (counts.rolling_back > 0) return MEMBER_LOOKS.rolling_back;
+  if (counts.applying > 0) return MEMBER_LOOKS.applying;
+  if (counts.rolled_back > 0) return MEMBER_LOOKS.rolled_back;
+  if (counts.failed > 0) return { ...MEMBER_LOOKS.failed, word: 'Has failures' };
+  if (counts.soaking > 0) return MEMBER_LOOKS.soaking;
+  if (counts.pending === 0 && counts.patched > 0) return { ...ROLLOUT_LOOKS.succeeded, word: 'Done' };
+  if (counts.patched > 0) return { ...MEMBER_LOOKS.deferred, word: 'Partly done' };
+  if (approval === 'needed' && ACTIVE_STATES.includes(rollout.state)) {
+    const due = rollout.actions.includes('approve') && wave <= rollout.wave + 1;
+    return { word: 'Needs approval', tone: due ? 'warn' : 'idle', shape: 'bars' };
+  }
+  return { ...MEMBER_LOOKS.pending, word: counts.pending > 0 ? 'Not started' : 'Nothing to do' };
+}
+
+export function Waves({ rollout }: { rollout: Rollout }): VNode {
+  const active = ACTIVE_STATES.includes(rollout.state);
+  return (
+    <ol class="waves" aria-label="Waves">
+      {rollout.waves.map((wave) => {
+        const look = lookOf(wave, rollout);
+        const states = statesOf(MEMBER_LOOKS).filter((state) => wave.counts[state] > 0);
+        return (
+          <li
+            key={wave.wave}
+            class={look.tone}
+            aria-current={active && wave.wave === rollout.wave ? 'step' : undefined}
+          >
+            <div class="station">
+              <span class="emblem">
+                <Glyph look={look} />
+              </span>
+            </div>
+            <p>
+              <a href={`/rollouts/${rollout.id}?wave=${wave.wave}#nodes`}>Wave {wave.wave}</a>{' '}
+              <span class="toned">{look.word}</span>
+              {wave.approval === 'given' && <small> · approved</small>}
+            </p>
+            <CountsBar counts={wave.counts} />
+            <small>
+              {nodesText(tallyOf(wave, 'total'))}
+              {states.length > 1 &&
+                `: ${states.map((state) => `${figure(wave.counts[state])} ${MEMBER_LOOKS[state].word.toLowerCase()}`).join(', ')}`}
+            </small>
+          </li>
+        );
+      })}
+    </ol>
+  );
+}

@@ -1,0 +1,38 @@
+import { Cell } from './cell.js';
+import { recall, remember } from './preference.js';
+
+export type Theme = 'light' | 'dark';
+
+const systemIsDark = matchMedia('(prefers-color-scheme: dark)');
+export const theme = new Cell<Theme>('light');
+
+function systemTheme(): Theme {
+  return systemIsDark.matches ? 'dark' : 'light';
+}
+
+function show(next: Theme): void {
+  document.documentElement.dataset.theme = next;
+  theme.set(next);
+}
+
+export function applyTheme(): void {
+  const chosen = recall('theme');
+  show(chosen === 'light' || chosen === 'dark' ? chosen : systemTheme());
+  systemIsDark.onchange = applyTheme;
+}
+
+/** Switching back to the system's theme follows the system again. */
+export function switchTheme(): void {
+  const next = theme.value === 'dark' ? 'light' : 'dark';
+  remember('theme', next === systemTheme() ? null : next);
+  show(next);
+}
+
+/** A colour of the style sheet, resolved for a canvas, which cannot read light-dark(). */
+export function themeColour(name: string): string {
+  const probe = document.body.appendChild(document.createElement('span'));
+  probe.style.color = `var(--${name})`;
+  const { color } = getComputedStyle(probe);
+  probe.remove();
+  return color;
+}
