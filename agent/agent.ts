@@ -1,0 +1,133 @@
+import { setMaxListeners } from 'node:events';
+import { plainForecast } from '../protocol/forecast.js';
+import type { Report } from '../protocol/report.js';
+import type { Clock } from './clock.js';
+import { enterBoot } from './converge/boot.js';
+import {
+  type AgentLog,
+  type Context,
+  describedImages,
+  type HealthCheck,
+  type Images,
+  type LocalControls,
+} from './converge/context.js';
+import { Converger, type Pace } from './converge/converger.js';
+import { Forecasts } from './forecasts.js';
+import type { Host } from './host/host.js';
+import type { Randomness } from './randomness.js';
+import type { KernelReport } from './report.js';
+import { Ledger } from './state/ledger.js';
+import type { HistoryEntry, StateStore } from './state/state.js';
+import { type Enrolment, Uplink, type UplinkOptions } from './uplink.js';
+
+export const DEFAULT_PACE: Pace = { idleLookMs: 10_000, healthEveryMs: 10_000, crashWindowMs: 2 * 60_000 };
+
+export interface AgentOptions extends Enrolment, UplinkOptions, Partial<Pace> {
+  host: Host;
+  /** Its readings must hold across restarts of the agent within one boot. */
+  clock: Clock;
+  store: StateStore;
+  random: Randomness;
+  /** By default the patch's description, which only an in-process kernel loads. */
+  images?: Images;
+  controls?: LocalControls;
+  healthCheck?: HealthCheck;
+  /** Set when it is known from outside that the last boot did not end in a crash. */
+  lastBootEndedCleanly?: boolean;
+  /** Dates the history. By default the clock's reading. */
+  timestamp?: () => number;
+  log?: AgentLog;
+  onHistory?: (entry: HistoryEntry) => void;
+  onReport?: (report: Report) => void;
+}
+
+export interface Agent {
+  /** Resolves to the node's id. It rejects if enrolment is refused, or the agent stops before it. */
+  enrolled: Promise<string>;
+  /** Looks at the kernel, and runs a health check that is called for, without waiting for their turn. */
+  look(): void;
+  /** Stops in good order. Patches stay as they are. */
+  stop(): Promise<void>;
+  /** Stops as a killed process does, storing nothing more. */
+  kill(): void;
+}
+
+const STOPPED = new Error('The agent has stopped.');
+
+const NO_CONTROLS: LocalControls = {
+  loadsDisabled: () => Promise.resolve(null),
+  takeLifts: () => Promise.resolve([]),
+};
+
+export async function startAgent(options: AgentOptions): Promise<Agent> {
+  const { host, clock, store, random, transport } = options;
+  const stopping = new AbortController();
+  const { signal } = stopping;
+  setMaxListeners(0, signal);
+  const state = await store.read();
+  const ledger = new Ledger(state, store, options.timestamp ?? (() => clock.now()), options.onHistory);
+  const context: Context = {
+    host,
+    clock,
+    random,
+    ledger,
+    state,
+    signal,
+    images: options.images ?? describedImages,
+    controls: options.controls ?? NO_CONTROLS,
+    healthCheck: options.healthCheck ?? null,
+    log: options.log ?? (() => undefined),
+    download: (sha256) => transport.download(state.identity?.credential ?? '', sha256, signal),
+    forecast: () =>
+      Promise.resolve(plainForecast('unknown', 'unsupported', 'This agent makes no forecasts.')),
+  };
+  const bootId = (await host.read('/proc/sys/kernel/random/boot_id')).trim();
+  await enterBoot(context, bootId, options.lastBootEndedCleanly ?? false);
+
+  let latest: KernelReport | null = null;
+  const publish = (): void => {
+    if (!latest) return;
+    const report = { ...latest, forecasts: forecasts.refresh() };
+    uplink.offer(report);
+    options.onReport?.(report);
+  };
+  const pace: Pace = {
+    idleLookMs: options.idleLookMs ?? DEFAULT_PACE.idleLookMs,
+    healthEveryMs: options.healthEveryMs ?? DEFAULT_PACE.healthEveryMs,
+    crashWindowMs: options.crashWindowMs ?? DEFAULT_PACE.crashWindowMs,
+  };
+  const forecasts = new Forecasts(context, publish);
+  const converger = new Converger(context, pace, (report) => {
+    latest = report;
+    publish();
+  });
+  const uplink = new Uplink(context, converger, options);
+
+  const converging = converger.run();
+  const identity = uplink.enrol(options);
+  const enrolled = identity.then(({ id }) => id);
+  // Those who care await `enrolled`; the sync ends only with the agent.
+  const syncing = Promise.allSettled([enrolled, identity.then(({ credential }) => uplink.run(credential))]);
+
+  function abort(): void {
+    stopping.abort(STOPPED);
+    converger.wake();
+    uplink.wake();
+  }
+  return {
+    enrolled,
+    look: () => converger.wake(),
+    kill() {
+      ledger.close();
+      abort();
+    },
+    async stop() {
+      if (signal.aborted) return;
+      abort();
+      await Promise.all([converging, syncing]);
+      if (state.marker) state.marker.agentStopped = true;
+      await ledger.save();
+      ledger.close();
+    },
+  };
+}

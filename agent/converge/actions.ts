@@ -1,0 +1,85 @@
+import type { NodeAction } from '../../protocol/desired.js';
+import type { LoadedPatch } from '../../protocol/report.js';
+import { HostError } from '../host/host.js';
+import { readThread, takeCensus } from '../inspect/blockers.js';
+import { directionOf, LIVEPATCH_DIR } from '../inspect/livepatches.js';
+import type { Context } from './context.js';
+import { failAsReversed, reverse } from './transition.js';
+
+const SIGNALLED_THREADS = 1024;
+const ENDED = { ok: false, message: 'That transition is no longer open, so nothing was done.' };
+
+type Outcome = typeof ENDED;
+
+async function reverseByOperator(context: Context, moving: LoadedPatch): Promise<Outcome> {
+  if (!(await reverse(context, moving, 'operator'))) return ENDED;
+  const own = context.state.boot.transition;
+  if (own?.module === moving.module) failAsReversed(context, own);
+  return { ok: true, message: `Reversed the transition of ${moving.module}.` };
+}
+
+async function signalBlockers({ host }: Context, moving: LoadedPatch): Promise<Outcome> {
+  const signalled = new Set<number>();
+  for (const id of (await takeCensus(host, moving)).behind.slice(0, SIGNALLED_THREADS)) {
+    if (signalled.has(id.tgid)) continue;
+    const thread = await readThread(host, id);
+    // SIGCONT would wake a task that someone has stopped on purpose.
+    if (!thread || thread.kthread || /[Tt]/.test(thread.state)) continue;
+    try {
+      await host.signal(id.pid, 'SIGSTOP');
+      await host.signal(id.pid, 'SIGCONT');
+      signalled.add(id.tgid);
+    } catch (error) {
+      if (!(error instanceof HostError)) throw error;
+    }
+  }
+  const { size } = signalled;
+  return size > 0
+    ? { ok: true, message: `Sent SIGSTOP and SIGCONT to ${size} ${size === 1 ? 'process' : 'processes'}.` }
+    : { ok: false, message: 'No blocker is a user task that can be signalled.' };
+}
+
+async function force({ host, state: { boot }, ledger }: Context, moving: LoadedPatch): Promise<Outcome> {
+  const { needsReboot } = boot;
+  // Stored first: an agent that is killed just after the write must still know.
+  boot.needsReboot = true;
+  try {
+    await ledger.save();
+    await host.write(`${LIVEPATCH_DIR}/${moving.module}/force`, '1');
+  } catch (error) {
+    boot.needsReboot = needsReboot;
+    throw error;
+  }
+  return { ok: true, message: `Forced the transition of ${moving.module}. This node needs a reboot.` };
+}
+
+async function perform(
+  context: Context,
+  action: NodeAction,
+  patches: readonly LoadedPatch[],
+): Promise<Outcome> {
+  const moving = patches.find(({ transition, module }) => transition && module === action.module);
+  const step = new Map([
+    ['reverse', reverseByOperator],
+    ['signal', signalBlockers],
+    ['force', force],
+  ]).get(action.kind);
+  if (!step) return { ok: false, message: `This agent does not know the action "${action.kind}".` };
+  if (!moving || directionOf(moving) !== action.direction || action.bootId !== context.state.boot.id)
+    return ENDED;
+  try {
+    return await step(context, moving);
+  } catch (error) {
+    if (!(error instanceof HostError)) throw error;
+    return { ok: false, message: `The kernel refused: ${error.message}.` };
+  }
+}
+
+/** Carries out the operator's action once. Resolves to false if there was none to carry out. */
+export async function answerAction(context: Context, patches: readonly LoadedPatch[]): Promise<boolean> {
+  const { desired, boot } = context.state;
+  if (!desired?.action || desired.action.id === boot.action?.id) return false;
+  boot.action = { id: desired.action.id, ...(await perform(context, desired.action, patches)) };
+  context.log('info', boot.action.message);
+  return true;
+}

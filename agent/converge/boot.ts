@@ -1,0 +1,74 @@
+import { LIMITS } from '../../protocol/limits.js';
+import { newBoot, newJob, type Stack } from '../state/state.js';
+import { type Context, failJob } from './context.js';
+import { JobFailure } from './failure.js';
+import { banOn } from './plan.js';
+
+export function isForThisKernel({ host }: Context, made: { release: string; arch: string }): boolean {
+  return made.release === host.release && made.arch === host.arch;
+}
+
+/** Starts putting back as much of `stack` as may be loaded. */
+export function beginRestore(context: Context, stack: Stack): void {
+  const { host, state, log } = context;
+  const patches = stack.patches.filter((patch) => {
+    const ban = banOn(host, state, patch);
+    if (ban) log('warn', `Not restored: ${ban.message}`);
+    return !ban;
+  });
+  if (patches.length > 0) state.boot.restore = { stack: { ...stack, patches }, job: newJob(0, 'converging') };
+}
+
+export async function liftQuarantines({ state, controls, log }: Context): Promise<void> {
+  for (const patch of await controls.takeLifts()) {
+    state.quarantined = state.quarantined.filter((entry) => entry.patch !== patch);
+    log('info', `The quarantine of ${patch} is lifted.`);
+  }
+}
+
+function quarantineAfterCrash({ state, log }: Context, endedCleanly: boolean): JobFailure | null {
+  const { marker } = state;
+  state.marker = null;
+  if (!marker || marker.agentStopped || endedCleanly) return null;
+  const reason = 'The machine crashed or lost power during or soon after its load.';
+  const { patch, sha256, before } = marker;
+  state.quarantined = [...state.quarantined, { patch, sha256, reason }].slice(-LIMITS.patchesPerNode);
+  state.stack = before;
+  log('warn', `${patch} is quarantined. ${reason}`);
+  return new JobFailure('quarantined', `${patch} is quarantined. ${reason}`);
+}
+
+/** Carries the stored state over into the running boot, which may be the one in which it was stored. */
+export async function enterBoot(
+  context: Context,
+  bootId: string,
+  lastBootEndedCleanly: boolean,
+): Promise<void> {
+  const { state } = context;
+  if (state.boot.id === bootId) {
+    if (state.marker) state.marker.agentStopped = false;
+    return;
+  }
+  await liftQuarantines(context);
+  const quarantine = quarantineAfterCrash(context, lastBootEndedCleanly);
+  // An action names its boot, so the old result is kept only to answer for it.
+  state.boot = { ...newBoot(bootId), action: state.boot.action };
+  if (state.stack && isForThisKernel(context, state.stack)) beginRestore(context, state.stack);
+
+  const { job } = state;
+  const order = state.desired?.order;
+  if (!job || !order || job.state === 'accepted') return;
+  if (quarantine) {
+    failJob(context, job, quarantine);
+  } else if (job.state === 'converging' && !job.carriedOver) {
+    failJob(
+      context,
+      job,
+      new JobFailure('rebooted', 'The machine rebooted before the order was carried out.'),
+    );
+  } else if (job.state !== 'failed') {
+    state.job = isForThisKernel(context, order)
+      ? { ...newJob(job.id, 'converging'), attempts: job.attempts, carriedOver: true }
+      : newJob(job.id, 'accepted');
+  }
+}

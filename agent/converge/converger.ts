@@ -1,0 +1,336 @@
+import type { Desired } from '../../protocol/desired.js';
+import type { LoadedPatch, Report } from '../../protocol/report.js';
+import { Alarm } from '../alarm.js';
+import { directionOf, LIVEPATCH_DIR, readLivepatches } from '../inspect/livepatches.js';
+import { backoffMs } from '../randomness.js';
+import { type KernelReport, kernelReport } from '../report.js';
+import { newJob } from '../state/state.js';
+import { errorText } from '../transport.js';
+import { answerAction } from './actions.js';
+import { isForThisKernel, liftQuarantines } from './boot.js';
+import { type Context, failJob, readNewLog, stackOf, type Work } from './context.js';
+import { JobFailure } from './failure.js';
+import { advance, answersForHealth, checkHealth, checkLog, confirm, orderWork, restoreWork } from './job.js';
+import { putOff, removeStaleModules } from './kernel-steps.js';
+import { nextStep, type Situation } from './plan.js';
+import { clamp, STALLED_AFTER_MS, TransitionWatch } from './stall.js';
+import { closeTransition, keepDeadline, newTransition, takeOver } from './transition.js';
+
+const SOAK_GLANCE_MS = { least: 1000, most: 5000 };
+const ERROR_RETRY_MS = { first: 250, longest: 15_000 };
+/** After a job, the looks at which modules that were still referenced get another try. */
+const SWEEPS = 10;
+/** Looks in a row with no rest. A stack of patches needs a few for each. */
+const LOOKS_WITHOUT_REST = 500;
+const FORCED_REST_MS = 1000;
+
+export interface Pace {
+  /** How often a node with nothing to do looks at its kernel. */
+  idleLookMs: number;
+  healthEveryMs: number;
+  /** A crash within this long of a load is blamed on it. */
+  crashWindowMs: number;
+}
+
+/**
+ * Brings the kernel to the desired state, one step for each look at it. Nothing else changes the kernel, and
+ * every decision follows from the stored state and that look, so a new process goes on where a killed one was.
+ */
+export class Converger {
+  private readonly alarm: Alarm;
+  private incoming: Desired | null = null;
+  private storedOrder: number | null = null;
+  private watched = false;
+  private inConflict = false;
+  private watch: TransitionWatch | null = null;
+  private published: KernelReport | null = null;
+  /** Until then, work in progress is not worth a report. */
+  private quietUntil: number;
+  private steppedAt: number;
+  private healthDueAt = 0;
+  private sweepsLeft = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly pace: Pace,
+    private readonly publish: (report: KernelReport) => void,
+  ) {
+    this.alarm = new Alarm(context.clock);
+    this.steppedAt = context.clock.now();
+    this.quietUntil = this.steppedAt + STALLED_AFTER_MS;
+  }
+
+  get generation(): number {
+    return (this.incoming ?? this.context.state.desired)?.generation ?? 0;
+  }
+
+  /** Whether a report is likely to follow soon. */
+  get busy(): boolean {
+    const { job, desired } = this.context.state;
+    if (this.watch || (job?.state === 'accepted' && this.storedOrder !== job.id)) return true;
+    const open = job?.state === 'accepted' || job?.state === 'converging';
+    return open && desired?.order?.mode === 'run' && isForThisKernel(this.context, desired.order);
+  }
+
+  /** The server has stored `report`, and answered this. Returns whether `desired` is news. */
+  answered(report: Report, watched: boolean, desired?: Desired): boolean {
+    const order = report.order?.id ?? null;
+    const fresh = desired !== undefined && desired.generation > this.generation;
+    if (fresh) this.incoming = desired;
+    const matters = fresh || this.inConflict || order !== this.storedOrder || (watched && !this.watched);
+    Object.assign(this, { storedOrder: order, watched, inConflict: false });
+    if (matters) this.alarm.ring();
+    return fresh;
+  }
+
+  conflict(): void {
+    this.inConflict = true;
+  }
+
+  wake(): void {
+    this.healthDueAt = 0;
+    this.alarm.ring();
+  }
+
+  async run(): Promise<void> {
+    const { signal, random, log } = this.context;
+    let errors = 0;
+    let restless = 0;
+    while (!signal.aborted) {
+      this.alarm.clear();
+      try {
+        const waitMs = await this.look();
+        restless = waitMs > 0 ? 0 : restless + 1;
+        await this.rest(restless > LOOKS_WITHOUT_REST ? FORCED_REST_MS : waitMs);
+        errors = 0;
+      } catch (error) {
+        if (signal.aborted) return;
+        log('warn', `Will look at the kernel again after an error: ${errorText(error)}`);
+        await this.alarm.sleep(backoffMs(random, ++errors, ERROR_RETRY_MS.first, ERROR_RETRY_MS.longest));
+      }
+    }
+  }
+
+  private adoptIncoming(): void {
+    const { state } = this.context;
+    const desired = this.incoming;
+    if (!desired) return;
+    this.incoming = null;
+    state.desired = desired;
+    if (desired.order?.id !== state.job?.id)
+      state.job = desired.order && newJob(desired.order.id, 'accepted');
+  }
+
+  /** Resolves to the time until the next look. */
+  private async look(): Promise<number> {
+    const { context } = this;
+    const { host, state, controls } = context;
+    this.adoptIncoming();
+    await liftQuarantines(context);
+    const loadsDisabled = await controls.loadsDisabled();
+    const situation = { host, state, loadsDisabled, ...(await readLivepatches(host, state.boot.modules)) };
+    context.signal.throwIfAborted();
+    if (await answerAction(context, situation.patches)) return 0;
+
+    const moving = situation.patches.find(({ transition }) => transition);
+    const own = state.boot.transition;
+    if (own && own.module !== moving?.module) await closeTransition(context, own, situation.patches);
+    if (!moving) this.watch = null;
+    else if (!this.watch?.follows(moving)) this.watch = new TransitionWatch(host, context.clock, moving);
+
+    await this.startOrder();
+    const waitMs = await (moving && this.watch
+      ? this.follow(situation, moving, this.watch)
+      : this.settle(situation));
+    // A full disk must not silence the node, so the report goes out even if this fails.
+    const saved = context.ledger.save();
+    await saved.catch(() => undefined);
+    const reportInMs = waitMs > 0 ? await this.report(situation, moving) : 0;
+    await saved;
+    return Math.min(waitMs, reportInMs, this.watch?.nextScanMs ?? Infinity);
+  }
+
+  private mayRun(): boolean {
+    return this.context.state.desired?.order?.mode === 'run' && !this.inConflict && !this.incoming;
+  }
+
+  private async startOrder(): Promise<void> {
+    const { job, desired } = this.context.state;
+    if (job?.state !== 'accepted' || !desired?.order) return;
+    if (!isForThisKernel(this.context, desired.order)) {
+      job.detail = `This order is for ${desired.order.release} on ${desired.order.arch}, which is not the running kernel.`;
+    } else if (this.storedOrder === job.id && this.mayRun()) {
+      // What the kernel logged before this order is not its doing.
+      await readNewLog(this.context);
+      Object.assign(job, { state: 'converging', detail: null });
+      this.quietUntil = this.context.clock.now() + STALLED_AFTER_MS;
+    }
+  }
+
+  /** A restore goes first, unless it is stuck and an order can take its place. */
+  private activeWork(): Work | null {
+    const { boot } = this.context.state;
+    const order = orderWork(this.context);
+    const runnable = order?.job.state === 'converging' && !order.job.carriedOver && this.mayRun();
+    const restore = boot.restore?.job;
+    if (restore && restore.state !== 'converging') boot.restore = null;
+    if (restore && runnable && (restore.stalls > 0 || this.watch?.stalled)) boot.restore = null;
+    return restoreWork(this.context) ?? (runnable ? order : null);
+  }
+
+  private async follow({ patches }: Situation, moving: LoadedPatch, watch: TransitionWatch): Promise<number> {
+    const { context } = this;
+    const { boot } = context.state;
+    const work = this.activeWork();
+    if (work && moving.name !== null && boot.transition?.order !== work.order) {
+      const patch = { name: moving.name, module: moving.module };
+      const others = patches.filter((other) => other !== moving);
+      boot.transition ??= newTransition(context, work, patch, directionOf(moving), others);
+      if (await takeOver(context, boot.transition, moving, work)) return 0;
+    }
+    const own = boot.transition;
+    if (!own) return work ? this.waitForForeign(work, moving) : Infinity;
+
+    if (watch.stalled) {
+      await watch.sendFakeSignal();
+      const order = orderWork(context);
+      if (order?.order === own.order && order.job.attempts > 0) await checkLog(context, order);
+    }
+    return keepDeadline(context, own, moving, () => watch.scan(moving, patches));
+  }
+
+  private waitForForeign(work: Work, { module }: LoadedPatch): number {
+    const { context } = this;
+    if (this.dueInMs(work) > 0) return this.dueInMs(work);
+    const busy = `${module}, which someone else loaded, is in transition.`;
+    try {
+      putOff(
+        context,
+        work,
+        `Waiting, because ${busy}`,
+        new JobFailure('busy', `Nothing could be changed, because ${busy}`),
+      );
+    } catch (error) {
+      if (!(error instanceof JobFailure)) throw error;
+      failJob(context, work.job, error);
+    }
+    return this.dueInMs(work);
+  }
+
+  private dueInMs({ job }: Work): number {
+    return job.notBeforeAt === null ? 0 : Math.max(0, job.notBeforeAt - this.context.clock.now());
+  }
+
+  /** With no transition open. */
+  private async settle(situation: Situation): Promise<number> {
+    const { context } = this;
+    const { clock, state } = context;
+    const order = orderWork(context);
+    let work = this.activeWork();
+    await this.rememberStack(situation);
+    // An order that may start nothing can still find that nothing is left to do.
+    const halted = !work && order?.job.state === 'converging' && !order.job.carriedOver;
+    if (halted && nextStep(situation, order).step === 'done') work = order;
+
+    if (work && this.dueInMs(work) > 0) return Math.min(this.dueInMs(work), this.pace.idleLookMs);
+    if (work) {
+      const restoring = work.order === null;
+      await advance(context, situation, work, () => !context.signal.aborted && (restoring || this.mayRun()));
+      this.steppedAt = clock.now();
+      this.healthDueAt = this.steppedAt + this.pace.healthEveryMs;
+      this.sweepsLeft = SWEEPS;
+      if (restoring || work.job.state === 'converging') return 0;
+    } else if (
+      order &&
+      (order.job.state === 'converged' || (order.job.carriedOver && order.job.state === 'converging'))
+    ) {
+      confirm(context, situation, order);
+      await this.soak();
+    }
+    if (this.sweepsLeft > 0) {
+      this.sweepsLeft = (await removeStaleModules(context, situation.patches)) ? 0 : this.sweepsLeft - 1;
+    }
+
+    const probationMs = state.marker
+      ? state.marker.activeAt + this.pace.crashWindowMs - clock.now()
+      : Infinity;
+    if (probationMs <= 0 && !this.watched) state.marker = null;
+    const idleMs = this.pace.idleLookMs * (1 - context.random.fraction() / 4);
+    return probationMs > 0 ? Math.min(probationMs, idleMs) : idleMs;
+  }
+
+  /** Only a change counts, so that a boot in which nothing could be restored does not wipe the stack. */
+  private async rememberStack({ patches }: Situation): Promise<void> {
+    const { state, images } = this.context;
+    const inForce = patches.flatMap(({ name, module }) => (name === null ? [] : [module]));
+    if (state.boot.restore || inForce.join() === state.boot.inForce.join()) return;
+    const earlier = state.stack?.patches ?? [];
+    state.boot.inForce = inForce;
+    state.stack = stackOf(this.context, patches);
+    await images.keepOnly([...earlier, ...state.stack.patches, ...(state.desired?.order?.patches ?? [])]);
+  }
+
+  /** The converged order, while the kernel log and the health command can still fail it. */
+  private soaking(): Work | null {
+    const work = orderWork(this.context);
+    if (work?.job.state !== 'converged' || !answersForHealth(work)) return null;
+    const fresh = this.context.state.marker !== null && work.job.attempts > 0 && !work.job.carriedOver;
+    return this.watched || fresh ? work : null;
+  }
+
+  private async soak(): Promise<void> {
+    const { context } = this;
+    const work = this.soaking();
+    if (!work) return;
+    await checkLog(context, work);
+    if (!this.watched || context.clock.now() < this.healthDueAt) return;
+    await checkHealth(context, work);
+    this.healthDueAt = context.clock.now() + this.pace.healthEveryMs;
+  }
+
+  /** Resolves to the time after which a report that was held back is due. */
+  private async report(situation: Situation, moving: LoadedPatch | undefined): Promise<number> {
+    const { context, published, watch } = this;
+    const { job, boot } = context.state;
+    const settled = job?.state === 'accepted' || job?.state === 'failed';
+    const urgent =
+      published !== null &&
+      (published.action?.id !== boot.action?.id ||
+        published.order?.id !== job?.id ||
+        (settled && published.order?.state !== job.state));
+    if (!urgent) {
+      const quietMs = this.quietUntil - context.clock.now();
+      const working = watch !== null || boot.restore !== null || job?.state === 'converging';
+      if (working && quietMs > 0) return quietMs;
+      if (published && watch && !watch.stalled) return Infinity;
+    }
+    const transition = moving && watch ? await watch.describe(moving, situation.patches) : null;
+    // A transition that ended during the scan has no blockers to report.
+    if (watch && (await watch.hasEnded())) return 0;
+    this.published = kernelReport(situation, transition);
+    this.publish(this.published);
+    return Infinity;
+  }
+
+  /** Sleeps, and ends early if a cheap glance at the kernel finds a change. */
+  private async rest(waitMs: number): Promise<void> {
+    const { clock, host } = this.context;
+    const until = clock.now() + waitMs;
+    while (!this.alarm.rung && clock.now() < until) {
+      const work = this.soaking();
+      const soakMs =
+        work && this.watched ? clamp((clock.now() - this.steppedAt) / 2, SOAK_GLANCE_MS) : Infinity;
+      const leftMs = until - clock.now();
+      const glanceMs = this.watch?.nextGlanceMs ?? soakMs;
+      await this.alarm.sleep(Math.min(leftMs, glanceMs));
+      if (this.alarm.rung || leftMs <= glanceMs) return;
+      if (this.watch) {
+        if (await this.watch.hasEnded()) return;
+      } else {
+        await this.soak();
+        const shown = await host.list(LIVEPATCH_DIR);
+        if (work?.job.state === 'failed' || shown.length !== this.published?.patches.length) return;
+      }
+    }
+  }
+}

@@ -1,0 +1,147 @@
+import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
+import { errorText, ServerRefusal } from '../transport.js';
+import { type Context, failJob, readNewLog, stackOf, type Work } from './context.js';
+import { JobFailure, troubleIn } from './failure.js';
+import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';
+import { effectiveStack, isBuildOf, missingFrom, nextStep, obstacleTo, type Situation } from './plan.js';
+
+/** A module's last reference goes a moment after its transition. It is not worth a longer wait. */
+const STALE_MODULE_TRIES = 3;
+
+const RESTORE_TERMS: OrderTerms = {
+  transitionTimeoutMs: 10 * 60_000,
+  onStall: 'reverse',
+  retries: 2,
+  replaceForeign: false,
+  preflight: false,
+};
+
+export function orderWork({ state: { desired, job } }: Context): Work | null {
+  const order = desired?.order;
+  return order && job ? { job, order: order.id, patches: effectiveStack(order.patches), terms: order } : null;
+}
+
+export function restoreWork({ state: { boot } }: Context): Work | null {
+  if (!boot.restore) return null;
+  const { job, stack } = boot.restore;
+  const terms = { ...RESTORE_TERMS, replaceForeign: stack.replaceForeign };
+  return { job, order: null, patches: stack.patches, terms };
+}
+
+/** An order that only takes patches away is how a sick node is cured, so its health is not held against it. */
+export function answersForHealth({ job, order, patches }: Work): boolean {
+  return order !== null && patches.length > 0 && (job.attempts > 0 || !job.disabledAny);
+}
+
+export async function checkLog(context: Context, work: Work): Promise<void> {
+  const trouble = troubleIn(await readNewLog(context));
+  if (trouble) failJob(context, work.job, trouble);
+}
+
+export async function checkHealth(context: Context, { job }: Work): Promise<void> {
+  if (job.state === 'failed') return;
+  const complaint = (await context.healthCheck?.(context.signal)) ?? null;
+  // Stopping the agent kills the command, which says nothing about the node.
+  context.signal.throwIfAborted();
+  if (complaint !== null) failJob(context, job, new JobFailure('health-command', complaint));
+}
+
+/** Resolves to true if the build is at hand and no time has passed. */
+async function haveBuild(context: Context, work: Work, patch: DesiredPatch): Promise<boolean> {
+  try {
+    return !(await context.images.fetch(patch, context.download));
+  } catch (error) {
+    if (error instanceof JobFailure) throw error;
+    const message = `The build of ${patch.name} cannot be fetched: ${errorText(error)}.`;
+    // A server that is away is no fault of the node's, so an order waits for it without limit.
+    const hopeless = work.order === null || (error instanceof ServerRefusal && error.permanent);
+    putOff(context, work, message, hopeless ? new JobFailure('no-build', message) : null);
+    if (error instanceof ServerRefusal && work.job.notBeforeAt !== null)
+      work.job.notBeforeAt += error.patienceMs;
+    return false;
+  }
+}
+
+async function finish(context: Context, situation: Situation, work: Work): Promise<void> {
+  const { host, state } = context;
+  const { job } = work;
+  if (!(await removeStaleModules(context, situation.patches)) && job.putOff < STALE_MODULE_TRIES) {
+    putOff(context, work, 'Removing disabled modules.', null);
+    return;
+  }
+  if (answersForHealth(work)) {
+    await checkHealth(context, work);
+    await checkLog(context, work);
+    if (job.state === 'failed') return;
+  }
+  // The same bytes may have been loaded under the name of another patch.
+  for (const loaded of situation.patches) {
+    const patch = work.patches.find((wanted) => isBuildOf(host, loaded, wanted));
+    const own = state.boot.modules.find((candidate) => candidate.patch.module === loaded.module);
+    if (!patch || !own) continue;
+    own.patch = patch;
+    loaded.name = patch.name;
+  }
+  if (work.order !== null) state.stack = stackOf(context, situation.patches);
+  Object.assign(job, { state: 'converged', detail: null });
+}
+
+async function takeStep(
+  context: Context,
+  situation: Situation,
+  work: Work,
+  stillWanted: () => boolean,
+): Promise<void> {
+  const next = nextStep(situation, work);
+  if (next.step === 'done') return finish(context, situation, work);
+  if (next.step === 'fail') throw next.failure;
+  if (next.step === 'disable') {
+    if (stillWanted()) await disablePatch(context, work, next.patch, situation.patches);
+  } else if (work.terms.preflight && !work.job.forecastDone) {
+    const { verdict, reason } = await context.forecast(
+      next.patch,
+      situation.patches,
+      work.terms.replaceForeign,
+    );
+    context.signal.throwIfAborted();
+    if (verdict === 'stall' || verdict === 'reject') throw new JobFailure('forecast', reason);
+    work.job.forecastDone = true;
+  } else if (await haveBuild(context, work, next.patch)) {
+    await loadPatch(context, work, next.patch, situation.patches, stillWanted);
+  }
+}
+
+/** Takes one step with no transition open. The caller looks at the kernel again before the next. */
+export async function advance(
+  context: Context,
+  situation: Situation,
+  work: Work,
+  stillWanted: () => boolean,
+): Promise<void> {
+  work.job.notBeforeAt = null;
+  try {
+    await takeStep(context, situation, work, stillWanted);
+  } catch (error) {
+    context.signal.throwIfAborted();
+    // Such as a full disk. It may pass, and meanwhile the report says what the order waits for.
+    if (error instanceof JobFailure) failJob(context, work.job, error);
+    else putOff(context, work, `Will try again after an error: ${errorText(error)}`, null);
+  }
+}
+
+/** Checks that an order which converged, in this boot or an earlier one, still holds. It loads nothing. */
+export function confirm(context: Context, situation: Situation, work: Work): void {
+  const { job } = work;
+  const [missing] = missingFrom(situation, work);
+  if (missing && job.state === 'converging') {
+    const failure = new JobFailure('rebooted', `${missing.name} did not go back on after a reboot.`);
+    failJob(context, job, obstacleTo(situation, work, missing) ?? failure);
+  } else if (missing) {
+    const message = `${missing.name} was disabled or replaced by someone on the node.`;
+    failJob(context, job, new JobFailure('removed', message));
+  } else {
+    const next = nextStep(situation, work);
+    if (next.step === 'fail') failJob(context, job, next.failure);
+    else job.state = 'converged';
+  }
+}

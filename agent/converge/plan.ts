@@ -1,0 +1,126 @@
+import type { DesiredPatch } from '../../protocol/desired.js';
+import type { LoadedPatch } from '../../protocol/report.js';
+import type { Host } from '../host/host.js';
+import { sha256On } from '../inspect/livepatches.js';
+import type { AgentState } from '../state/state.js';
+import type { Work } from './context.js';
+import { JobFailure } from './failure.js';
+
+export type Step =
+  | { step: 'load'; patch: DesiredPatch }
+  | { step: 'disable'; patch: LoadedPatch }
+  | { step: 'fail'; failure: JobFailure }
+  | { step: 'done' };
+
+/** What a plan is made from. No transition is open. */
+export interface Situation {
+  host: Host;
+  state: AgentState;
+  supported: boolean;
+  patches: LoadedPatch[];
+  loadsDisabled: string | null;
+}
+
+/** On Linux the bytes decide, because one module name may stand for different code. */
+export function isBuildOf(host: Host, loaded: LoadedPatch, patch: DesiredPatch): boolean {
+  if (loaded.name === null || loaded.module !== patch.module) return false;
+  return host.kind === 'linux' ? loaded.sha256 === sha256On(host, patch) : loaded.name === patch.name;
+}
+
+/** A patch that replaces leaves nothing of those before it. */
+export function effectiveStack(patches: readonly DesiredPatch[]): readonly DesiredPatch[] {
+  return patches.slice(
+    Math.max(
+      0,
+      patches.findLastIndex(({ replace }) => replace),
+    ),
+  );
+}
+
+/** Why this patch must not be loaded on this node, in any boot. */
+export function banOn(host: Host, state: AgentState, patch: DesiredPatch): JobFailure | null {
+  if (state.desired?.withdrawn.includes(patch.name)) {
+    return new JobFailure('withdrawn', `${patch.name} has been withdrawn.`);
+  }
+  const sha256 = sha256On(host, patch);
+  const quarantine = state.quarantined.find((entry) =>
+    sha256 === null ? entry.patch === patch.name : entry.sha256 === sha256,
+  );
+  return quarantine
+    ? new JobFailure('quarantined', `${patch.name} is quarantined. ${quarantine.reason}`)
+    : null;
+}
+
+export function obstacleTo(situation: Situation, work: Work, patch: DesiredPatch): JobFailure | null {
+  const { host, state, patches, loadsDisabled } = situation;
+  if (!situation.supported) return new JobFailure('load-refused', 'This kernel has no livepatch support.');
+  if (loadsDisabled !== null)
+    return new JobFailure('loads-disabled', `Loads are disabled: ${loadsDisabled}.`);
+  const ban = banOn(host, state, patch);
+  if (ban) return ban;
+  const namesake = patches.find(({ module }) => module === patch.module);
+  if (namesake) {
+    const holder = namesake.name ?? 'a livepatch that someone else loaded';
+    const message = `The module name ${patch.module} is taken by other code (${holder}), which stays in force.`;
+    return new JobFailure('name-conflict', message);
+  }
+  if (state.boot.needsReboot) {
+    return state.boot.modules.some((own) => own.patch.module === patch.module)
+      ? new JobFailure(
+          'pinned-module',
+          `A forced transition has pinned ${patch.module} until the next reboot.`,
+        )
+      : new JobFailure(
+          'needs-reboot',
+          'A transition was forced, so nothing is loaded until the next reboot.',
+        );
+  }
+  const foreign = patches.flatMap(({ name, module }) => (name === null ? [module] : []));
+  if (patch.replace && foreign.length > 0 && !work.terms.replaceForeign) {
+    const message = `${patch.name} would replace ${foreign.join(', ')}, which someone else loaded. The policy's foreignPatches: replace allows that.`;
+    return new JobFailure('foreign-patch', message);
+  }
+  return null;
+}
+
+export function missingFrom({ host, patches }: Situation, work: Work): DesiredPatch[] {
+  return work.patches.filter((patch) => !patches.some((loaded) => isBuildOf(host, loaded, patch)));
+}
+
+/** Loads come before disables, so that the node is never without a patch that it is meant to keep. */
+export function nextStep(situation: Situation, work: Work): Step {
+  const { host, patches } = situation;
+  const missing = missingFrom(situation, work);
+  const [next] = missing;
+  if (next) {
+    // Loading it again would take out the later one in turn, for ever.
+    const later = work.patches.slice(work.patches.indexOf(next));
+    const applied = later.findLast(({ module }) => work.job.applied.includes(module));
+    if (applied) {
+      const failure =
+        applied === next
+          ? new JobFailure('removed', `${next.name} was taken out of the kernel after it was loaded.`)
+          : new JobFailure(
+              'not-patched',
+              `${applied.name} is declared as stacked, but it replaced ${next.name}.`,
+            );
+      return { step: 'fail', failure };
+    }
+    // Half of a stack is not loaded when the rest is known to be impossible.
+    const failure = missing
+      .map((patch) => obstacleTo(situation, work, patch))
+      .find((found) => found !== null);
+    return failure ? { step: 'fail', failure } : { step: 'load', patch: next };
+  }
+
+  const wanted = (loaded: LoadedPatch): boolean =>
+    work.patches.some((patch) => isBuildOf(host, loaded, patch));
+  for (const { name, objects } of patches.filter(wanted)) {
+    const exposed = objects.find(({ state }) => state === 'unpatched');
+    if (!exposed) continue;
+    const message = `${exposed.name} is loaded, but ${name} has not patched it.`;
+    return { step: 'fail', failure: new JobFailure('not-patched', message) };
+  }
+  const unwanted = patches.findLast((loaded) => loaded.name !== null && !wanted(loaded));
+  return unwanted ? { step: 'disable', patch: unwanted } : { step: 'done' };
+}

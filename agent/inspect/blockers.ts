@@ -1,0 +1,147 @@
+import type { Blocker } from '../../protocol/blocker.js';
+import { LIMITS } from '../../protocol/limits.js';
+import type { LoadedPatch, Transition } from '../../protocol/report.js';
+import type { Host } from '../host/host.js';
+import { directionOf } from './livepatches.js';
+import { unlessGone } from './vanishing.js';
+
+/** More than a report holds, so that those inside a patched function can be put first. */
+const DESCRIBED_THREADS = 256;
+const PF_KTHREAD = 0x0020_0000;
+
+export interface ThreadId {
+  pid: number;
+  tgid: number;
+}
+
+export interface Census {
+  tasks: number;
+  /** The threads whose `patch_state` is not the target. */
+  behind: ThreadId[];
+}
+
+function threadDir({ pid, tgid }: ThreadId): string {
+  return `/proc/${tgid}/task/${pid}`;
+}
+
+async function numberedFolders(host: Host, path: string): Promise<number[]> {
+  const entries = (await unlessGone(host.list(path))) ?? [];
+  return entries.flatMap(({ name }) => (/^\d+$/.test(name) ? [Number(name)] : [])).sort((a, b) => a - b);
+}
+
+export async function takeCensus(host: Host, patch: LoadedPatch): Promise<Census> {
+  const behindState = patch.enabled ? '0' : '1';
+  const census: Census = { tasks: 0, behind: [] };
+  for (const tgid of await numberedFolders(host, '/proc')) {
+    for (const pid of await numberedFolders(host, `/proc/${tgid}/task`)) {
+      const state = await unlessGone(host.read(`${threadDir({ pid, tgid })}/patch_state`));
+      if (state === null) continue;
+      census.tasks++;
+      if (state.trim() === behindState) census.behind.push({ pid, tgid });
+    }
+  }
+  return census;
+}
+
+/** Null if the thread has gone. */
+export async function readThread(
+  host: Host,
+  thread: ThreadId,
+): Promise<Pick<Blocker, 'comm' | 'state' | 'kthread'> | null> {
+  const stat = await unlessGone(host.read(`${threadDir(thread)}/stat`));
+  if (!stat) return null;
+  // The name may hold anything, brackets too, so it ends at the last one.
+  const nameEnd = stat.lastIndexOf(')');
+  const [state = '?', , , , , , flags] = stat.slice(nameEnd + 2).split(' ');
+  return {
+    comm: stat.slice(stat.indexOf('(') + 1, nameEnd),
+    state,
+    kthread: (Number(flags) & PF_KTHREAD) !== 0,
+  };
+}
+
+/** Gives the patched function, by its original name, that a frame belongs to. */
+type FrameNamer = (frame: string) => string | null;
+
+function frameNamer(moving: LoadedPatch, patches: readonly LoadedPatch[]): FrameNamer {
+  const keys = ({ objects }: LoadedPatch): [string, string][] =>
+    objects.flatMap(({ name: object, funcs }) =>
+      funcs.map(({ name }): [string, string] => [`${object}:${name}`, name]),
+    );
+  // While a replace is open, sysfs also lists the functions that it drops.
+  const affected = new Map(keys(moving));
+  const redirectedBy = new Map(patches.map((patch) => [patch.module, keys(patch)]));
+
+  return (frame) => {
+    const [, symbol = '', module = 'vmlinux'] = /^([^+\s]+)\S*(?: \[([^\]\s]+))?/.exec(frame) ?? [];
+    const funcs = redirectedBy.get(module);
+    if (!funcs) return affected.get(`${module}:${symbol}`) ?? null;
+    // A patch's code has a name of its author's choice, which as a rule holds the original's.
+    const alike = funcs.filter(([, name]) => symbol.includes(name)).sort((a, b) => b[1].length - a[1].length);
+    const original = alike[0] ?? (funcs.length === 1 ? funcs[0] : undefined);
+    return original ? (affected.get(original[0]) ?? null) : symbol;
+  };
+}
+
+async function describe(
+  host: Host,
+  id: ThreadId,
+  patchState: number,
+  nameOf: FrameNamer,
+): Promise<Blocker | null> {
+  const thread = await readThread(host, id);
+  if (!thread) return null;
+  // A stack may be unreadable, as under lockdown. The thread is still worth naming.
+  const text = await host.read(`${threadDir(id)}/stack`).catch(() => '');
+  const frames = text.split('\n').flatMap((line) => line.replace(/^\[<\w+>\]\s*/, '') || []);
+  const names = frames.map(nameOf);
+  const at = names.findIndex((name) => name !== null);
+  // A deep stack is cut so that the patched function stays in it.
+  const first = Math.max(0, at + 1 - LIMITS.stackFrames);
+  const stack = frames.slice(first, first + LIMITS.stackFrames);
+  return {
+    ...id,
+    ...thread,
+    patchState,
+    function: names[at] ?? null,
+    frame: at < 0 ? null : at - first,
+    stack,
+  };
+}
+
+export type Scan = Omit<Transition, 'stalled'>;
+
+/** Counts the threads that have switched in `moving`'s transition, and describes those that have not. */
+export async function scanTransition(
+  host: Host,
+  moving: LoadedPatch,
+  patches: readonly LoadedPatch[],
+): Promise<Scan> {
+  const { tasks, behind } = await takeCensus(host, moving);
+  const nameOf = frameNamer(moving, patches);
+  const blockers: Blocker[] = [];
+  let blockerCount = behind.length;
+  let named = 0;
+  for (const id of behind.slice(0, DESCRIBED_THREADS)) {
+    const blocker = await describe(host, id, moving.enabled ? 0 : 1, nameOf);
+    if (blocker) blockers.push(blocker);
+    else blockerCount--;
+    if (blocker?.function && ++named === LIMITS.blockers) break;
+  }
+  blockers.sort((a, b) => Number(a.function === null) - Number(b.function === null));
+  return {
+    module: moving.module,
+    direction: directionOf(moving),
+    tasks,
+    switched: tasks - blockerCount,
+    blockerCount,
+    blockers: blockers.slice(0, LIMITS.blockers),
+  };
+}
+
+/** Holds no thread id, so that the same trouble reads the same on every node. */
+export function blockersInWords({ blockers: [first], blockerCount }: Scan): string {
+  if (!first) return 'a task that /proc does not show, such as an idle task';
+  const others = blockerCount > 1 ? ` and ${blockerCount - 1} more` : '';
+  return `${first.comm}${first.function === null ? '' : ` in ${first.function}`}${others}`;
+}

@@ -1,0 +1,43 @@
+import type { AgentState, HistoryEntry, StateStore } from './state.js';
+
+export const HISTORY_ENTRIES = 200;
+
+/** The state in memory. Callers change it in place, and save before they act on the kernel. */
+export class Ledger {
+  private savedJson = '';
+  private writing: Promise<unknown> = Promise.resolve();
+  private closed = false;
+
+  constructor(
+    readonly state: AgentState,
+    private readonly store: StateStore,
+    private readonly timestamp: () => number,
+    private readonly onHistory?: (entry: HistoryEntry) => void,
+  ) {}
+
+  record(event: HistoryEntry['event'], order: number | null, patch: string): void {
+    if (this.closed) return;
+    const { history, boot } = this.state;
+    const entry = { event, order, patch, bootId: boot.id, timeMs: this.timestamp() };
+    if (history.push(entry) > HISTORY_ENTRIES) history.shift();
+    this.onHistory?.(entry);
+  }
+
+  /** Writes only what differs from the last write, one write at a time. */
+  save(): Promise<void> {
+    const saved = this.writing.then(async () => {
+      if (this.closed) throw new Error('the agent has stopped');
+      const json = JSON.stringify(this.state);
+      if (json === this.savedJson) return;
+      await this.store.write(json);
+      this.savedJson = json;
+    });
+    this.writing = saved.catch(() => undefined);
+    return saved;
+  }
+
+  /** After this nothing is stored, as after the death of a process. */
+  close(): void {
+    this.closed = true;
+  }
+}

@@ -1,0 +1,176 @@
+import * as z from 'zod';
+import { Desired, DesiredPatch, OrderTerms } from '../../protocol/desired.js';
+import { ActionResult, OrderProgress, Quarantine, Transition } from '../../protocol/report.js';
+import { EnrolAnswer } from '../../protocol/sync.js';
+import { Count } from '../../protocol/text.js';
+
+// Fields that end in `At` are readings of the agent's clock, and mean nothing in another boot.
+
+/** The work on one order, or on putting a stack back. */
+export const Job = OrderProgress.extend({
+  /** Transitions that were reversed at their deadline. */
+  stalls: Count,
+  /** Tries in a row that the kernel or the server put off. */
+  putOff: Count,
+  notBeforeAt: z.number().nullable(),
+  /** Modules that came into force under this job. None of them is loaded again. */
+  applied: z.array(z.string()),
+  disabledAny: z.boolean(),
+  forecastDone: z.boolean(),
+  /** It converged in an earlier boot, and loads nothing itself in this one. */
+  carriedOver: z.boolean(),
+});
+export type Job = z.infer<typeof Job>;
+
+/** Our patches in force on one kernel, oldest first. */
+export const Stack = z.object({
+  release: z.string(),
+  arch: z.string(),
+  patches: z.array(DesiredPatch),
+  replaceForeign: z.boolean(),
+});
+export type Stack = z.infer<typeof Stack>;
+
+/** A transition that the agent began, and whose deadline it keeps whatever becomes of the order. */
+export const OwnTransition = z.object({
+  module: z.string(),
+  patch: z.string(),
+  goal: Transition.shape.direction,
+  /** Why it now runs against its goal. */
+  reversedBy: z.enum(['deadline', 'operator', 'order']).nullable(),
+  /** Null while restoring. */
+  order: Count.nullable(),
+  terms: OrderTerms,
+  deadlineAt: z.number(),
+  pausedAt: z.number().nullable(),
+  /** The blockers when it was reversed, in words. */
+  blockedBy: z.string().nullable(),
+  before: Stack,
+});
+export type OwnTransition = z.infer<typeof OwnTransition>;
+
+/** Stored before a load. If the next boot finds it, this boot ended without warning soon after that load. */
+export const LoadMarker = z.object({
+  patch: Quarantine.shape.patch,
+  sha256: Quarantine.shape.sha256,
+  before: Stack,
+  /** When the kernel was last busy with this load. */
+  activeAt: z.number(),
+  /** The agent was stopped in good order, so it cannot say how the boot ended. */
+  agentStopped: z.boolean(),
+});
+
+export const HistoryEntry = z.object({
+  /** A `load` is followed by `refused`, `converged` or `reversed`; a `disable` by `disabled` or `reversed`. */
+  event: z.enum(['load', 'refused', 'converged', 'disable', 'disabled', 'reversed']),
+  /** Null when a stack is put back, as at boot. */
+  order: Count.nullable(),
+  patch: z.string(),
+  bootId: z.string(),
+  /** Milliseconds since 1970, or the reading of a virtual clock. */
+  timeMs: z.number(),
+});
+export type HistoryEntry = z.infer<typeof HistoryEntry>;
+
+/** `buildId` tells our module from another that took its name. It is null where the kernel shows none. */
+export const OwnModule = z.object({ patch: DesiredPatch, buildId: z.string().nullable() });
+export type OwnModule = z.infer<typeof OwnModule>;
+
+/** What is true for one boot only. */
+export const Boot = z.object({
+  id: z.string(),
+  /** The modules that we loaded and have not removed, oldest first. */
+  modules: z.array(OwnModule),
+  /** Those of them that were in force at the last look. */
+  inForce: z.array(z.string()),
+  transition: OwnTransition.nullable(),
+  restore: z.object({ stack: Stack, job: Job }).nullable(),
+  needsReboot: z.boolean(),
+  /** The last record of the kernel log that has been judged. */
+  logSeq: z.number(),
+  action: ActionResult.nullable(),
+});
+export type Boot = z.infer<typeof Boot>;
+
+export const STATE_VERSION = 1;
+
+export const AgentState = z.object({
+  version: z.literal(STATE_VERSION),
+  enrolKey: z.string().nullable(),
+  identity: EnrolAnswer.nullable(),
+  desired: Desired.nullable(),
+  /** Belongs to `desired.order`. */
+  job: Job.nullable(),
+  /** What goes back on at boot. */
+  stack: Stack.nullable(),
+  marker: LoadMarker.nullable(),
+  quarantined: z.array(Quarantine),
+  boot: Boot,
+  history: z.array(HistoryEntry),
+});
+export type AgentState = z.infer<typeof AgentState>;
+
+export function newBoot(id: string): Boot {
+  return {
+    id,
+    modules: [],
+    inForce: [],
+    transition: null,
+    restore: null,
+    needsReboot: false,
+    logSeq: -1,
+    action: null,
+  };
+}
+
+export function newJob(id: number, state: Job['state']): Job {
+  return {
+    id,
+    state,
+    attempts: 0,
+    detail: null,
+    failure: null,
+    stalls: 0,
+    putOff: 0,
+    notBeforeAt: null,
+    applied: [],
+    disabledAny: false,
+    forecastDone: false,
+    carriedOver: false,
+  };
+}
+
+export function emptyState(): AgentState {
+  return {
+    version: STATE_VERSION,
+    enrolKey: null,
+    identity: null,
+    desired: null,
+    job: null,
+    stack: null,
+    marker: null,
+    quarantined: [],
+    boot: newBoot(''),
+    history: [],
+  };
+}
+
+/** Where the state outlives the agent. */
+export interface StateStore {
+  read(): Promise<AgentState>;
+  /** Takes the state as JSON. It replaces the old one whole, and is durable when the promise resolves. */
+  write(json: string): Promise<void>;
+}
+
+export class MemoryStore implements StateStore {
+  private json: string | null = null;
+
+  read(): Promise<AgentState> {
+    return Promise.resolve(this.json === null ? emptyState() : (JSON.parse(this.json) as AgentState));
+  }
+
+  write(json: string): Promise<void> {
+    this.json = json;
+    return Promise.resolve();
+  }
+}

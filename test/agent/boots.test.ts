@@ -1,0 +1,131 @@
+import { describe, expect, it } from 'vitest';
+import { MemoryStore } from '../../agent/state/state.js';
+import { MINUTE, patch, rig } from './rig.js';
+
+const A = patch('a');
+const B = patch('b');
+
+describe('at boot', () => {
+  it('the stack goes back on without the server', async () => {
+    const { run, server, node, clock, enabled } = await rig();
+    await run([A, patch('s', ['vfs_read'], { replace: false })]);
+    server.goAway();
+    await node.reboot();
+    await clock.advance(5000);
+    expect(await enabled()).toEqual(['a', 's']);
+    expect(node.history.at(-1)).toMatchObject({ event: 'converged', order: null });
+  });
+
+  it('the first report already shows the patch', async () => {
+    const { run, server, node, until } = await rig({ workload: 'default' });
+    await run([A]);
+    const { bootId } = server.report;
+    await node.reboot();
+    await until(() => server.report.bootId !== bootId);
+    expect(server.report).toMatchObject({ patches: [{ name: 'a' }], order: { state: 'converged' } });
+  });
+
+  it('a withdrawn patch stays off', async () => {
+    const { run, server, node, clock, enabled } = await rig();
+    await run([A]);
+    server.change({ withdrawn: ['a'] });
+    await clock.advance(1000);
+    await node.reboot();
+    await clock.advance(5000);
+    expect(await enabled()).toEqual([]);
+    expect(server.report.order!.failure!.code).toBe('withdrawn');
+  });
+
+  it('another kernel gets nothing, and the first gets its patch when it returns', async () => {
+    const store = new MemoryStore();
+    const first = await rig({}, { store });
+    await first.run([A]);
+    await first.node.stop();
+    const other = await rig({ release: '6.12.121+deb12-cloud-amd64' }, { store });
+    await other.clock.advance(MINUTE);
+    expect([other.events(), other.server.report.order!.state]).toEqual([[], 'accepted']);
+    await other.node.stop();
+    const again = await rig({}, { store });
+    await again.until(() => again.server.report?.patches.length === 1);
+  });
+
+  it('an order that was under way has failed, and the earlier patch is back', async () => {
+    const { run, order, stalled, node, outcome, until, inForce } = await rig({
+      tasks: [{ comm: 'x', in: 'vmlinux:vfs_read' }],
+    });
+    await run([A]);
+    order([patch('b', ['vfs_read'])]);
+    await stalled();
+    await node.reboot();
+    expect(await outcome()).toBe('rebooted');
+    await until(() => inForce().join() === 'a');
+  });
+});
+
+describe('quarantine', () => {
+  it('follows a crash in the load; the failure goes up, and the earlier patch is back', async () => {
+    const { run, server, inForce, events } = await rig({ panicOn: ['b'] });
+    await run([A]);
+    expect(await run([B])).toBe('quarantined');
+    expect(server.report.quarantined).toMatchObject([{ patch: 'b' }]);
+    expect(await run([B])).toBe('quarantined');
+    expect(inForce()).toEqual(['a']);
+    expect(events().filter((event) => event === 'load b')).toHaveLength(1);
+  });
+
+  it.each([
+    ['soon after the load', 30_000, false, ['b'], 'a'],
+    ['long after the load', 5 * MINUTE, false, [], 'b'],
+    ['late in the soak', 5 * MINUTE, true, ['b'], 'a'],
+  ])('after a crash %s', async (_, afterMs, watched, quarantined, restored) => {
+    const { run, server, node, clock, inForce } = await rig();
+    server.watched = watched;
+    await run([A]);
+    await run([B]);
+    await clock.advance(afterMs);
+    node.crash();
+    await clock.advance(10_000);
+    expect(server.report.quarantined.map(({ patch }) => patch)).toEqual(quarantined);
+    expect(inForce()).toEqual([restored]);
+  });
+
+  it('does not follow a killed agent, nor a crash that a stopped agent did not see', async () => {
+    const { run, server, node, clock, events, inForce } = await rig();
+    await run([A]);
+    node.kill();
+    await node.start();
+    await clock.advance(1000);
+    expect(events()).toEqual(['load a', 'converged a']);
+    await node.stop();
+    node.crash();
+    await node.start();
+    await clock.advance(5000);
+    expect([server.report.quarantined, inForce()]).toEqual([[], ['a']]);
+  });
+
+  it('can be lifted on the node', async () => {
+    const lifts: string[] = [];
+    const controls = { loadsDisabled: async () => null, takeLifts: async () => lifts.splice(0) };
+    const { run, server, node, until } = await rig({}, { controls });
+    await run([A]);
+    node.crash();
+    await until(() => server.report.quarantined.length === 1);
+    lifts.push('a');
+    expect(await run([A])).toBe('converged');
+  });
+
+  it('has its marker stored before the load, and without that nothing is loaded', async () => {
+    const store = new MemoryStore();
+    const write = store.write.bind(store);
+    let full = true;
+    store.write = (json) =>
+      full && JSON.parse(json).marker ? Promise.reject(new Error('ENOSPC')) : write(json);
+    const { order, clock, enabled, outcome, server } = await rig({}, { store });
+    order([A]);
+    await clock.advance(MINUTE);
+    expect(await enabled()).toEqual([]);
+    expect(server.report.order!.detail).toContain('ENOSPC');
+    full = false;
+    expect(await outcome()).toBe('converged');
+  });
+});
