@@ -49,7 +49,7 @@ function install() {
   if (isInstalled()) return;
   // The flags undo what an outer `npm install --global`, `--omit=dev` or `--dry-run` leaves in the environment.
   const here = ['--global=false', '--location=project', `--prefix=${process.cwd()}`, '--dry-run=false'];
-  const quiet = ['--no-save', '--no-audit', '--no-fund', '--ignore-scripts'];
+  const quiet = ['--no-save', '--no-audit', '--no-fund', '--ignore-scripts', '--loglevel=error'];
   run('installing dependencies', 'npm', ['install', '--include=dev', ...here, ...quiet]);
 }
 

@@ -1,0 +1,8 @@
+# Quick enough to watch. On real machines, soak for minutes or hours.
+waves: [1, 5%, 25%, 100%]
+maxInFlight: 60
+soak: 1s
+transitionTimeout: 5s
+onStall: wait
+maxFailures: 0
+onFailure: pause

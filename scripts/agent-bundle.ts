@@ -1,0 +1,42 @@
+import { appendFile, readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { build, type BuildOptions } from 'esbuild';
+import { PACKAGE_ROOT } from '../store/package-root.js';
+
+export const NODE_BUNDLE = {
+  absWorkingDir: PACKAGE_ROOT,
+  bundle: true,
+  platform: 'node',
+  format: 'esm',
+  target: 'node20.19',
+  logLevel: 'warning',
+} as const satisfies BuildOptions;
+
+/** CommonJS packages need a `require`, which an ES module lacks. */
+const BANNER = `#!/usr/bin/env node
+const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);`;
+
+async function licenceOf(folder: string): Promise<string> {
+  const file = (await readdir(join(PACKAGE_ROOT, folder))).find((name) => /^licen[cs]e/i.test(name));
+  if (file === undefined) throw new Error(`${folder} is bundled into the agent, but has no licence file.`);
+  const text = await readFile(join(PACKAGE_ROOT, folder, file), 'utf8');
+  // One character outside ASCII would double the memory in which V8 keeps the source.
+  const ascii = text.replace(/[^\n -~]/g, '').replaceAll('*/', '* /');
+  return `/* ${folder.split('node_modules/').at(-1)}\n${ascii}*/\n`;
+}
+
+/** The agent as one file that needs only Node. It travels alone, so it carries its libraries' licences. */
+export async function bundleAgent(outfile: string): Promise<void> {
+  const { metafile } = await build({
+    ...NODE_BUNDLE,
+    entryPoints: ['cli/agent-main.ts'],
+    outfile,
+    minify: true,
+    metafile: true,
+    banner: { js: BANNER },
+  });
+  const inputs = Object.values(metafile.outputs).flatMap((output) => Object.keys(output.inputs));
+  const folders = inputs.flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []);
+  const licences = await Promise.all([...new Set(folders)].sort().map(licenceOf));
+  await appendFile(outfile, licences.join(''));
+}
