@@ -43,3 +43,7 @@ export async function readDocument<T>(path: string, schema: z.ZodType<T>): Promi
     );
   throw new FileError(mistakes.join('\n'));
 }
+
+export function isDocumentPath(path: string): boolean {
+  return /\.(ya?ml|json)$/i.test(path);
+}

@@ -3,7 +3,7 @@ import type { Client } from '../../protocol/client.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Page } from '../../protocol/page.js';
 import { Prose } from '../../protocol/text.js';
-import { checked, wholeNumber } from '../flags.js';
+import { checked, labelsOption, wholeNumber } from '../flags.js';
 import { terminalOf } from '../program.js';
 import { type Output, safeText, type Terminal } from '../terminal.js';
 import { type Line, print } from '../views/layout.js';
@@ -90,35 +90,21 @@ export function withExamples(command: Command, examples: string[]): Command {
 }
 
 /** A subcommand that needs no server. */
-export function localCommand(parent: Command, usage: string, summary: string, examples: string[]): Command {
+export function localCommand(command: Command, summary: string, examples: string[]): Command {
   const json = new Option('--json', 'print the result as JSON').helpGroup(SHARED_FLAGS);
-  return withExamples(parent.command(usage).description(summary).addOption(json), examples);
+  return withExamples(command.description(summary).addOption(json), examples);
 }
 
-export function serverCommand(parent: Command, usage: string, summary: string, examples: string[]): Command {
-  return localCommand(parent, usage, summary, examples)
+export function serverCommand(command: Command, summary: string, examples: string[]): Command {
+  return localCommand(command, summary, examples)
     .addOption(new Option('--url <url>', 'the control plane').default(DEFAULT_URL).helpGroup(SHARED_FLAGS))
     .addOption(new Option('--token <token>', 'your token; prefer the variable').helpGroup(SHARED_FLAGS));
 }
 
-export function listCommand(
-  parent: Command,
-  usage: string,
-  summary: string,
-  examples: string[],
-  defaultLimit?: number,
-): Command {
-  return serverCommand(parent, usage, summary, examples)
-    .option('--limit <n>', 'show at most this many', wholeNumber(1, MAX_ITEMS), defaultLimit)
+export function listCommand(command: Command, summary: string, examples: string[], limit?: number): Command {
+  return serverCommand(command, summary, examples)
+    .option('--limit <n>', 'show at most this many', wholeNumber(1, MAX_ITEMS), limit)
     .option('--cursor <cursor>', 'go on from the "next" of an earlier --json answer');
-}
-
-/** The subcommand that runs when none is named. */
-export function asDefault(command: Command): Command {
-  const parent = command.parent as Command;
-  (parent.commands as Command[]).splice(parent.commands.indexOf(command), 1);
-  parent.addCommand(command, { isDefault: true });
-  return command;
 }
 
 /** Makes a command's action from a function of the session, the arguments and the flags. */
@@ -136,4 +122,8 @@ export function reasonOption(): Option {
 
 export function choiceOption(flags: string, description: string, { options }: { options: string[] }): Option {
   return new Option(flags, description).choices(options);
+}
+
+export function selectorOption(): Option {
+  return labelsOption('-l, --selector <key=value>', 'only nodes with this label; without it, every node');
 }

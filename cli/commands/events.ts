@@ -1,0 +1,102 @@
+import type { Command } from 'commander';
+import type { Client } from '../../protocol/client.js';
+import type { AuditEvent, EventQuery } from '../../protocol/event.js';
+import type { Page } from '../../protocol/page.js';
+import { persist, within } from '../operator/patience.js';
+import { nodeId, rolloutId } from '../operator/references.js';
+import { acting, collect, listCommand, type Paging, type Session } from '../operator/session.js';
+import { safeLine } from '../terminal.js';
+import { columns, type Line, print, table } from '../views/layout.js';
+import { timeText } from '../views/wording.js';
+
+const CATCH_UP_PAGE = 100;
+const MAX_CATCH_UP = 10_000;
+/** The stream is only a hint, and one that died in silence must not be waited on for ever. */
+const STREAM_MS = 30_000;
+
+type EventSource = (paging: Paging) => Promise<Page<AuditEvent>>;
+
+function rowOf({ at, type, actor, message, reason }: AuditEvent): Line {
+  return [
+    timeText(at),
+    type,
+    actor,
+    reason === null || message.includes(reason) ? message : `${message} (${reason})`,
+  ];
+}
+
+/** Reads back, newest first, to a page that ends in an event already seen. */
+async function recentEvents(source: EventSource, seen: Set<string>): Promise<AuditEvent[]> {
+  const untilSeen: EventSource = async ({ cursor }) => {
+    const { items, next } = await source({ cursor, limit: CATCH_UP_PAGE });
+    return { items, next: seen.has(items.at(-1)?.id ?? '') ? null : next };
+  };
+  return (await collect(untilSeen, { limit: MAX_CATCH_UP })).items;
+}
+
+/** Calls `onChange` as the stream opens and whenever it says anything, until it ends or is due for renewal. */
+async function listen(client: Client, onChange: () => Promise<void>): Promise<void> {
+  await within(STREAM_MS, undefined, async (signal) => {
+    const reader = (await client.open('stream', { signal })).body?.getReader();
+    try {
+      do await onChange();
+      while ((await reader?.read())?.done === false);
+    } catch (error) {
+      if (!signal.aborted) throw error;
+    } finally {
+      await reader?.cancel().catch(() => undefined);
+    }
+  });
+}
+
+async function follow(session: Session, source: EventSource, limit: number): Promise<never> {
+  const { stdout } = session.terminal;
+  function showOldestFirst(events: AuditEvent[]): void {
+    if (!session.json) return print(columns(events.toReversed().map(rowOf)), stdout);
+    for (const event of events.toReversed()) stdout.write(`${safeLine(JSON.stringify(event))}\n`);
+  }
+
+  const { items } = await collect(source, { limit: Math.max(limit, CATCH_UP_PAGE) });
+  showOldestFirst(items.slice(0, limit));
+  // Ids and not a high-water mark, because events do not always commit in the order of their ids.
+  let seen = new Set(items.map(({ id }) => id));
+  async function catchUp(): Promise<void> {
+    const recent = await recentEvents(source, seen);
+    const oldestSeen = recent.findLastIndex(({ id }) => seen.has(id));
+    showOldestFirst(
+      recent.filter(({ id }, index) => !seen.has(id) && (oldestSeen < 0 || index < oldestSeen)),
+    );
+    seen = new Set(recent.map(({ id }) => id));
+  }
+  for (;;) {
+    await persist(() => listen(session.client, catchUp), {
+      onOutage: ({ message }) => session.note(`Trying again: ${message}`),
+    });
+  }
+}
+
+async function events(session: Session, flags: EventQuery & { follow?: boolean }): Promise<void> {
+  const { client } = session;
+  const filter = {
+    rollout: flags.rollout && (await rolloutId(client, flags.rollout, 'read')),
+    node: flags.node && (await nodeId(client, flags.node)),
+    patch: flags.patch,
+    type: flags.type,
+  };
+  const source: EventSource = (paging) => client.call('listEvents', { query: { ...paging, ...filter } });
+  if (flags.follow) return follow(session, source, flags.limit);
+  await session.showList('events', source, (items) =>
+    table(['TIME', 'TYPE', 'WHO', 'WHAT'], items.toReversed().map(rowOf)),
+  );
+}
+
+export function register(program: Command): void {
+  const examples = ['events --rollout fix', 'events --type node. --follow'];
+  listCommand(program.command('events'), 'Read the latest entries of the audit log', examples, 50)
+    .option('--rollout <rollout>', "only of this rollout: an id, or its patch's name")
+    .option('--node <node>', 'only of this node: a name or an id')
+    .option('--patch <name>', 'only of this patch')
+    .option('--type <type>', 'a whole type, or its start up to the dot')
+    .option('-f, --follow', 'print new ones until Ctrl-C; with --json, one on each line')
+    .action(acting(events));
+}

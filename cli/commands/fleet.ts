@@ -1,0 +1,28 @@
+import type { Command } from 'commander';
+import { type FilterFlags, filtering, filterOf } from '../operator/node-filter.js';
+import { acting, serverCommand, type Session, withExamples } from '../operator/session.js';
+import { fleetView, mapView } from '../views/coverage.js';
+
+async function summary(session: Session): Promise<void> {
+  const fleet = await session.client.call('getFleet', {});
+  session.show(fleet, fleetView(fleet));
+}
+
+async function map(session: Session, flags: FilterFlags): Promise<void> {
+  const fleet = await session.client.call('getFleetMap', { query: filterOf(flags) });
+  session.show(fleet, mapView(fleet));
+}
+
+export function register(program: Command): void {
+  const group = withExamples(program.command('fleet'), ['fleet', 'fleet map']).description(
+    'See the whole fleet at once.',
+  );
+  serverCommand(
+    group.command('summary', { isDefault: true }),
+    'Coverage by CVE, patch and release (the default)',
+    ['fleet --json'],
+  ).action(acting(summary));
+  filtering(
+    serverCommand(group.command('map'), 'One character for each node', ['fleet map --selector zone=eu-1']),
+  ).action(acting(map));
+}

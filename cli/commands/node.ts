@@ -1,0 +1,186 @@
+import { createInterface } from 'node:readline';
+import type { Command } from 'commander';
+import { ForceInput, type Node } from '../../protocol/node.js';
+import { CommandFailure, EXIT } from '../failure.js';
+import { checked } from '../flags.js';
+import { type FilterFlags, filtering, filterOf } from '../operator/node-filter.js';
+import { pollUntil, timeoutOption, waitAtMost } from '../operator/patience.js';
+import { nodeId } from '../operator/references.js';
+import {
+  acting,
+  listCommand,
+  reasonOption,
+  serverCommand,
+  type Session,
+  withExamples,
+} from '../operator/session.js';
+import { safeLine } from '../terminal.js';
+import { paragraphs, print } from '../views/layout.js';
+import { nodeTable, nodeView, transitionLines } from '../views/node.js';
+import { kindText } from '../views/wording.js';
+
+const HARM_OF_FORCE = [
+  'Forcing switches these tasks while they are still inside the old code. They may',
+  'then run a mix of old and new code, which can corrupt data or crash the machine.',
+  'It cannot be undone, and the node gets no more patches until it has rebooted.',
+];
+
+interface ActionFlags {
+  reason?: string;
+  wait?: boolean;
+  timeout: string;
+}
+
+async function findNode({ client }: Session, reference: string): Promise<Node> {
+  return client.call('getNode', { params: { id: await nodeId(client, reference) } });
+}
+
+function list(session: Session, flags: FilterFlags): Promise<void> {
+  return session.showList(
+    'nodes',
+    (paging) => session.client.call('listNodes', { query: { ...paging, ...filterOf(flags) } }),
+    nodeTable,
+  );
+}
+
+async function show(session: Session, reference: string): Promise<void> {
+  const node = await findNode(session, reference);
+  session.show(node, nodeView(node));
+}
+
+async function remove(session: Session, reference: string): Promise<void> {
+  const { id, name } = await findNode(session, reference);
+  await session.client.call('deleteNode', { params: { id } });
+  session.show({ id, deleted: true }, `Deleted node ${name}. Its patches stay loaded.`);
+}
+
+async function resolve(session: Session, reference: string, { reason }: { reason?: string }): Promise<void> {
+  const params = { id: await nodeId(session.client, reference) };
+  const node = await session.client.call('resolveNode', { params, body: { reason } });
+  session.show(node, `Cleared the conflict of ${node.name}.`);
+}
+
+async function report(
+  session: Session,
+  node: Node,
+  receipt: { id: string },
+  flags: ActionFlags,
+): Promise<void> {
+  if (!flags.wait)
+    return session.show(receipt, `Sent to ${node.name}. "klpfleet node show" gives its answer.`);
+  const hasAnswered = ({ action }: Node): boolean => action?.id === receipt.id;
+  const look = (signal: AbortSignal): Promise<Node> =>
+    session.client.call('getNode', { params: { id: node.id }, signal });
+  const wait = (signal?: AbortSignal): Promise<Node> => pollUntil(look, hasAnswered, { signal });
+  const { action } = await waitAtMost(flags.timeout, "the node's answer", wait, hasAnswered);
+  session.show(action, `${node.name}: ${action?.message}`);
+  if (!action?.ok) throw new CommandFailure('The node could not do it.', EXIT.trouble);
+}
+
+function asking(
+  route: 'reverseNode' | 'signalNode',
+): (session: Session, reference: string, flags: ActionFlags) => Promise<void> {
+  return async (session, reference, flags) => {
+    const node = await findNode(session, reference);
+    const receipt = await session.client.call(route, {
+      params: { id: node.id },
+      body: { reason: flags.reason },
+    });
+    await report(session, node, receipt, flags);
+  };
+}
+
+async function confirmForce({ terminal }: Session, node: Node): Promise<void> {
+  if (!terminal.stdin.isTTY) {
+    throw new CommandFailure(
+      'Forcing needs a typed confirmation. Without a terminal, pass --yes.',
+      EXIT.invalid,
+    );
+  }
+  const heading = [[`Node ${node.name} (${kindText(node.kernel)})`], ...transitionLines(node)];
+  print(
+    paragraphs(
+      heading,
+      HARM_OF_FORCE.map((line) => [line]),
+    ),
+    terminal.stderr,
+  );
+  const name = safeLine(node.name);
+  terminal.stderr.write(`\nType the node's name (${name}) to force it: `);
+  const lines = createInterface({ input: terminal.stdin });
+  const { value = '' } = (await lines[Symbol.asyncIterator]().next()) as { value?: string };
+  lines.close();
+  if (value.trim() !== name)
+    throw new CommandFailure('That is not its name. Nothing was forced.', EXIT.invalid);
+}
+
+async function force(
+  session: Session,
+  reference: string,
+  flags: ActionFlags & ForceInput & { yes?: boolean },
+): Promise<void> {
+  const node = await findNode(session, reference);
+  if (node.transition === null) {
+    throw new CommandFailure(`${safeLine(node.name)} has no open transition to force.`, EXIT.conflict);
+  }
+  if (!flags.yes) await confirmForce(session, node);
+  const body = { reason: flags.reason, clearedBy: flags.clearedBy };
+  await report(
+    session,
+    node,
+    await session.client.call('forceNode', { params: { id: node.id }, body }),
+    flags,
+  );
+}
+
+export function register(program: Command): void {
+  const group = withExamples(program.command('node'), [
+    'node list --status stalled',
+    'node show db-7',
+  ]).description('Look at nodes, and help one that is stuck. A <node> is a name or an id.');
+  const action = (verb: string, summary: string, example: string): Command =>
+    serverCommand(group.command(`${verb} <node>`), summary, [`node ${verb} ${example}`])
+      .option('-w, --wait', "wait for the node's answer; exit with 3 if it could not do it")
+      .addOption(timeoutOption().default('2m'));
+
+  filtering(
+    listCommand(group.command('list'), 'List nodes', [
+      'node list --selector role=db',
+      'node list --status stalled',
+    ]),
+  ).action(acting(list));
+  serverCommand(group.command('show <node>'), "Show its patches and its blockers' stacks", [
+    'node show db-7',
+  ]).action(acting(show));
+  action('signal', 'Send SIGSTOP and SIGCONT to its blocking user tasks', 'db-7 --wait')
+    .addOption(reasonOption())
+    .action(acting(asking('signalNode')));
+  action('reverse', 'Reverse its open transition', 'db-7 --wait')
+    .addOption(reasonOption())
+    .action(acting(asking('reverseNode')));
+  action(
+    'force',
+    'Force its open transition; it then needs a reboot',
+    "db-7 --reason 'INC-1234' --cleared-by kernel-team",
+  )
+    .addOption(reasonOption().makeOptionMandatory())
+    .requiredOption(
+      '--cleared-by <who>',
+      "who judged the blockers' stacks safe",
+      checked(ForceInput.shape.clearedBy),
+    )
+    .option('--yes', "do not ask for the node's name")
+    .action(acting(force));
+  serverCommand(
+    group.command('resolve-conflict <node>'),
+    'Clear the flag once its clone has its own identity',
+    ['node resolve-conflict db-7'],
+  )
+    .addOption(reasonOption())
+    .action(acting(resolve));
+  serverCommand(
+    group.command('delete <node>'),
+    'Forget it and revoke its credential; its patches stay loaded',
+    ['node delete db-7'],
+  ).action(acting(remove));
+}

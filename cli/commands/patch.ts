@@ -1,0 +1,103 @@
+import type { Command } from 'commander';
+import { CveId, Name, Prose } from '../../protocol/text.js';
+import { readLocalModule } from '../files/local-module.js';
+import { checked, repeatableOption } from '../flags.js';
+import { addPatch } from '../operator/patch-add.js';
+import { attachFiles, makeKeyPair, signModules } from '../operator/patch-signing.js';
+import {
+  acting,
+  listCommand,
+  localCommand,
+  reasonOption,
+  serverCommand,
+  type Session,
+  withExamples,
+} from '../operator/session.js';
+import { moduleView, patchTable, patchView } from '../views/patch.js';
+
+function list(session: Session): Promise<void> {
+  return session.showList('patches', (query) => session.client.call('listPatches', { query }), patchTable);
+}
+
+async function show(session: Session, name: string): Promise<void> {
+  const patch = await session.client.call('getPatch', { params: { name } });
+  session.show(patch, patchView(patch));
+}
+
+async function withdraw(session: Session, name: string, { reason }: { reason?: string }): Promise<void> {
+  const patch = await session.client.call('withdrawPatch', { params: { name }, body: { reason } });
+  session.show(patch, `Withdrew ${name}. Nodes that run it keep it until you roll them back.`);
+}
+
+async function remove(session: Session, name: string): Promise<void> {
+  await session.client.call('deletePatch', { params: { name } });
+  session.show({ name, deleted: true }, `Deleted patch ${name}.`);
+}
+
+async function inspect(session: Session, path: string): Promise<void> {
+  const { facts } = await readLocalModule(path);
+  session.show(facts, moduleView(facts));
+}
+
+function parseCves(text: string): string[] {
+  return text
+    .trim()
+    .split(/[\s,]+/)
+    .map(checked(CveId));
+}
+
+export function register(program: Command): void {
+  const group = withExamples(program.command('patch'), [
+    'patch add fix.ko --cve CVE-2024-1086',
+    'patch show fix',
+  ]).description('Add, sign and withdraw patches.');
+  const named = (verb: string): Command =>
+    group.command(verb).argument('<name>', "the patch's name", checked(Name));
+
+  serverCommand(group.command('add'), 'Add a patch and its modules; repeating it adds only what is new', [
+    'patch add fix.ko --cve CVE-2024-1086',
+    'patch add 6.1/fix.ko.xz 6.12/fix.ko.zst --name fix-2 --supersedes fix',
+    'patch add fix.yaml',
+  ])
+    .argument('<file...>', 'modules (.ko, .ko.xz, .ko.gz, .ko.zst), and at most one YAML or JSON patch file')
+    .option('--name <name>', "the patch's name; by default, the file's", checked(Name))
+    .addOption(repeatableOption('--cve <id>', 'a CVE that it closes', parseCves))
+    .option('--description <text>', 'what it is for', checked(Prose))
+    .option('--supersedes <name>', 'the patch that it follows', checked(Name))
+    .option('--allow-drops', 'it is meant to drop functions or states of the patch that it follows')
+    .option('--stacked', 'it does not replace earlier patches; needed only if the module does not say')
+    .action(acting(addPatch));
+
+  listCommand(group.command('list'), 'List patches, newest first', ['patch list']).action(acting(list));
+  serverCommand(named('show'), 'Show its functions and builds', ['patch show fix']).action(acting(show));
+  serverCommand(named('withdraw'), 'Halt its rollouts and stop all further loads', [
+    "patch withdraw fix --reason 'leaks memory'",
+  ])
+    .addOption(reasonOption())
+    .action(acting(withdraw));
+  serverCommand(named('delete'), 'Delete a patch that nothing uses', ['patch delete fix']).action(
+    acting(remove),
+  );
+
+  localCommand(group.command('inspect <module>'), 'Show what a module file holds (no server)', [
+    'patch inspect fix.ko.xz',
+  ]).action(acting(inspect));
+  localCommand(
+    group.command('keygen <path>'),
+    'Make an Ed25519 key pair, PATH.key and PATH.pub (no server)',
+    ['patch keygen release'],
+  )
+    .option('--passphrase <text>', 'encrypt the private key; prefer the variable')
+    .action(acting(makeKeyPair));
+  localCommand(group.command('sign <module...>'), 'Write MODULE.klpsig, which "add" then sends (no server)', [
+    'patch sign fix.ko --key release.key',
+  ])
+    .requiredOption('--key <file>', 'the private key')
+    .option('--passphrase <text>', 'of an encrypted key; prefer the variable')
+    .action(acting(signModules));
+  serverCommand(named('attach'), 'Attach signatures to builds that are already uploaded', [
+    'patch attach fix fix.ko.klpsig',
+  ])
+    .argument('<file...>', 'files that "sign" wrote')
+    .action(acting(attachFiles));
+}

@@ -1,0 +1,251 @@
+import { randomUUID } from 'node:crypto';
+import type { Command } from 'commander';
+import { Policy } from '../../protocol/policy.js';
+import {
+  type MemberQuery,
+  MemberState,
+  type Rollout,
+  RolloutAction,
+  type RolloutInput,
+  type RolloutQuery,
+  RolloutState,
+} from '../../protocol/rollout.js';
+import { ROUTES } from '../../protocol/routes.js';
+import { type Labels, line, Name } from '../../protocol/text.js';
+import { CommandFailure, EXIT } from '../failure.js';
+import { isDocumentPath, readDocument } from '../files/document.js';
+import { checked, wholeNumber } from '../flags.js';
+import { persist, timeoutOption, waitAtMost } from '../operator/patience.js';
+import { rolloutId } from '../operator/references.js';
+import {
+  acting,
+  choiceOption,
+  listCommand,
+  reasonOption,
+  selectorOption,
+  serverCommand,
+  type Session,
+  withExamples,
+} from '../operator/session.js';
+import { followRollout, hasStopped } from '../rollout-progress.js';
+import { safeLine } from '../terminal.js';
+import { fields, paragraphs, table } from '../views/layout.js';
+import { causeLines, dryRunView, nextStep, reasonText, rolloutTable, rolloutView } from '../views/rollout.js';
+import { agoText, kindText, orDash, selectorText, stateCell, tallyText, timeText } from '../views/wording.js';
+
+/** How long a start is sent again when its answer does not come. The key makes that safe. */
+const RESEND_MS = 5000;
+const IdempotencyKey = line(200).regex(/^[!-~]+$/, 'must be ASCII with no spaces');
+
+interface WaitFlags {
+  wait?: boolean;
+  timeout?: string;
+  strict?: boolean;
+}
+
+interface StartFlags extends WaitFlags {
+  selector: Labels;
+  policy?: string;
+  reason?: string;
+  dryRun?: boolean;
+  idempotencyKey?: string;
+}
+
+function troubleOf(rollout: Rollout, goal: RolloutState, strict: boolean): string | null {
+  const { state, counts } = rollout;
+  if (state !== goal)
+    return `The rollout is ${state}: ${safeLine(reasonText(rollout) ?? 'no reason was given')}`;
+  if (goal === 'rolled_back') {
+    const left = counts.failed + counts.patched + counts.soaking;
+    return strict && left > 0 ? 'The rollback ended, but some nodes failed or are still patched.' : null;
+  }
+  if (counts.patched === 0) return 'The rollout ended, but it patched no node.';
+  return strict && counts.patched < counts.total
+    ? 'The rollout succeeded, but not every node is patched.'
+    : null;
+}
+
+async function waitFor(session: Session, id: string, goal: RolloutState, flags: WaitFlags): Promise<void> {
+  const { client, progress: output } = session;
+  const follow = (signal?: AbortSignal): Promise<Rollout> => followRollout(client, id, { output, signal });
+  const rollout = await waitAtMost(flags.timeout, `rollout ${id}`, follow, hasStopped);
+  const causes = await persist((signal) => client.call('listCauses', { params: { id }, signal }), {});
+  const ending = paragraphs(causeLines(causes.items), fields({ Next: nextStep(rollout) }));
+  session.show(rollout, ending.length > 0 ? [[], ...ending] : []);
+  const trouble = troubleOf(rollout, goal, flags.strict === true);
+  if (trouble !== null) throw new CommandFailure(trouble, EXIT.trouble);
+}
+
+async function policyOf(reference: string | undefined): Promise<RolloutInput['policy']> {
+  if (reference === undefined) return undefined;
+  const isName = Name.safeParse(reference).success && !isDocumentPath(reference);
+  return isName ? reference : readDocument(reference, Policy);
+}
+
+async function start(session: Session, patch: string, flags: StartFlags): Promise<void> {
+  const body = {
+    patch,
+    selector: flags.selector,
+    policy: await policyOf(flags.policy),
+    reason: flags.reason,
+  };
+  if (flags.dryRun) {
+    const dryRun = await session.client.call('dryRunRollout', { body });
+    return session.show(dryRun, dryRunView(dryRun));
+  }
+  const key = flags.idempotencyKey ?? randomUUID();
+  const headers = { 'idempotency-key': key };
+  const rollout = await persist((signal) => session.client.call('createRollout', { body, headers, signal }), {
+    outageMs: RESEND_MS,
+    onOutage: () => session.note(`No answer yet; sending it again with --idempotency-key ${key}`),
+  });
+  const started = `Started rollout ${rollout.id}: ${patch} to ${selectorText(rollout.selector)}.`;
+  if (!flags.wait) {
+    session.show(rollout, started);
+    return session.note(`Follow it with: klpfleet rollout wait ${rollout.id}`);
+  }
+  session.progress.write(`${safeLine(started)}\n`);
+  session.note('Ctrl-C stops the waiting, not the rollout.');
+  await waitFor(session, rollout.id, 'succeeded', flags);
+}
+
+async function show(session: Session, reference: string): Promise<void> {
+  const { client } = session;
+  const params = { id: await rolloutId(client, reference, 'read') };
+  const [rollout, causes, blockers] = await Promise.all([
+    client.call('getRollout', { params }),
+    client.call('listCauses', { params }),
+    client.call('listBlockers', { params }),
+  ]);
+  const whole = { ...rollout, causes: causes.items, blockers: blockers.items };
+  session.show(whole, rolloutView(rollout, causes.items, blockers.items));
+}
+
+async function wait(session: Session, reference: string, flags: WaitFlags): Promise<void> {
+  await waitFor(session, await rolloutId(session.client, reference, 'read'), 'succeeded', flags);
+}
+
+function list(session: Session, { state, patch }: RolloutQuery): Promise<void> {
+  return session.showList(
+    'rollouts',
+    (paging) => session.client.call('listRollouts', { query: { ...paging, state, patch } }),
+    rolloutTable,
+  );
+}
+
+async function nodes(session: Session, reference: string, { state, wave }: MemberQuery): Promise<void> {
+  const params = { id: await rolloutId(session.client, reference, 'read') };
+  await session.showList(
+    'nodes',
+    (paging) => session.client.call('listMembers', { params, query: { ...paging, state, wave } }),
+    (members) =>
+      table(
+        ['NODE', 'KIND', 'WAVE', 'STATE', 'SINCE', 'REASON'],
+        members.map(({ name, kernel, wave, state, updatedAt, reason }) => [
+          name,
+          kindText(kernel),
+          wave,
+          stateCell(state),
+          agoText(updatedAt),
+          orDash(reason),
+        ]),
+      ),
+  );
+}
+
+async function history(session: Session, reference: string): Promise<void> {
+  const params = { id: await rolloutId(session.client, reference, 'read') };
+  await session.showList(
+    'progress yet',
+    () => session.client.call('listProgress', { params }),
+    (points) =>
+      table(
+        ['TIME', 'PATCHED', 'FAILED'],
+        points.map(({ at, patched, failed }) => [timeText(at), tallyText(patched), tallyText(failed)]),
+      ),
+  );
+}
+
+function waiting(command: Command): Command {
+  return command
+    .addOption(timeoutOption())
+    .option('--strict', 'exit with 3 also if any node was skipped, deferred or failed');
+}
+
+function registerAction(group: Command, action: RolloutAction): void {
+  async function act(
+    session: Session,
+    reference: string,
+    flags: WaitFlags & { reason?: string },
+  ): Promise<void> {
+    const id = await rolloutId(session.client, reference, 'change');
+    const rollout = await session.client.call(action, { params: { id }, body: { reason: flags.reason } });
+    if (flags.wait) return waitFor(session, id, action === 'rollback' ? 'rolled_back' : 'succeeded', flags);
+    session.show(rollout, [[`Rollout ${id} of ${rollout.patch} is `, stateCell(rollout.state), '.']]);
+  }
+
+  const examples = [`rollout ${action} fix --reason 'INC-1234'`];
+  const command = serverCommand(group.command(`${action} <rollout>`), ROUTES[action].summary, examples);
+  command.addOption(reasonOption()).action(acting(act));
+  if (action !== 'pause' && action !== 'abort')
+    waiting(command.option('-w, --wait', 'follow it until it stops'));
+}
+
+export function register(program: Command): void {
+  const group = withExamples(program.command('rollout'), [
+    'rollout start fix --wait',
+    'rollout show fix',
+    'rollout rollback fix --wait',
+  ]).description("Start, follow and stop rollouts. A <rollout> is an id, or its patch's name.");
+
+  waiting(
+    serverCommand(group.command('start'), 'Roll a patch out in waves', [
+      'rollout start fix --wait',
+      'rollout start fix --selector role=web --policy careful --dry-run',
+      'rollout start fix --policy night.yaml --idempotency-key "$CI_JOB_ID" --wait --timeout 2h',
+    ])
+      .argument('<patch>', "the patch's name", checked(Name))
+      .addOption(selectorOption())
+      .option('--policy <name|file>', 'a stored policy, or a YAML or JSON file')
+      .addOption(reasonOption())
+      .option('--dry-run', 'show the waves and the nodes left out, and start nothing')
+      .option(
+        '--idempotency-key <key>',
+        'a repeat with the same key gives the same rollout',
+        checked(IdempotencyKey),
+      )
+      .option('-w, --wait', 'follow it until it stops; exit with 3 unless it succeeds'),
+  ).action(acting(start));
+
+  listCommand(group.command('list'), 'List rollouts, newest first', ['rollout list --state paused'], 50)
+    .addOption(choiceOption('--state <state>', 'only in this state', RolloutState))
+    .option('--patch <name>', 'only of this patch')
+    .action(acting(list));
+
+  serverCommand(group.command('show <rollout>'), 'Show its waves, its blockers and why nodes failed', [
+    'rollout show fix',
+  ])
+    .alias('status')
+    .action(acting(show));
+
+  waiting(
+    serverCommand(
+      group.command('wait <rollout>'),
+      'Follow it until it stops; exit with 3 unless it succeeds',
+      ['rollout wait fix --timeout 1h'],
+    ),
+  )
+    .alias('watch')
+    .action(acting(wait));
+
+  listCommand(group.command('nodes <rollout>'), 'List its nodes', ['rollout nodes fix --state failed'])
+    .addOption(choiceOption('--state <state>', 'only in this state', MemberState))
+    .option('--wave <n>', 'only in this wave', wholeNumber(1, 1000))
+    .action(acting(nodes));
+
+  serverCommand(group.command('history <rollout>'), 'List how many nodes were patched over time', [
+    'rollout history fix',
+  ]).action(acting(history));
+
+  for (const action of RolloutAction.options) registerAction(group, action);
+}

@@ -1,0 +1,22 @@
+import type { Command } from 'commander';
+import { KernelKind } from '../../protocol/kernel-kind.js';
+import { type NodeFilter, NodeStatus } from '../../protocol/node.js';
+import type { Labels } from '../../protocol/text.js';
+import { choiceOption, selectorOption } from './session.js';
+
+export type FilterFlags = Omit<NodeFilter, 'name' | 'label'> & { selector: Labels };
+
+export function filtering(command: Command): Command {
+  return command
+    .addOption(selectorOption())
+    .option('--search <text>', 'only names that hold this')
+    .addOption(choiceOption('--status <status>', 'only with this status', NodeStatus))
+    .addOption(choiceOption('--kernel <kind>', 'only real or only simulated nodes', KernelKind))
+    .option('--release <release>', 'only on this kernel release')
+    .option('--patch <name>', 'only where this patch is in force');
+}
+
+export function filterOf({ selector, search, status, kernel, release, patch }: FilterFlags): NodeFilter {
+  const label = Object.entries(selector).map((pair) => pair.join('='));
+  return { label, search, status, kernel, release, patch };
+}

@@ -1,0 +1,157 @@
+import { basename, dirname, isAbsolute, join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import type { Client } from '../../protocol/client.js';
+import type { BuildSignature, Patch } from '../../protocol/patch.js';
+import { Refusal } from '../../protocol/problem.js';
+import { Name } from '../../protocol/text.js';
+import { CommandFailure, EXIT, failureOf } from '../failure.js';
+import { isDocumentPath, readDocument } from '../files/document.js';
+import { FileError } from '../files/input-file.js';
+import { type LocalModule, readLocalModule } from '../files/local-module.js';
+import { PatchFile } from '../files/patch-file.js';
+import { readSignaturesBeside, signaturePathOf } from '../files/signature-file.js';
+import { patchView } from '../views/patch.js';
+import { attachSignatures } from './patch-signing.js';
+import type { Session } from './session.js';
+
+export interface AddFlags {
+  name?: string;
+  cve: string[];
+  description?: string;
+  supersedes?: string;
+  stacked?: boolean;
+  allowDrops?: boolean;
+}
+
+type SignedModule = LocalModule & { signatures: BuildSignature[] };
+type Wanted = Omit<PatchFile, 'name' | 'builds'> & { name: string };
+
+function invalid(message: string): CommandFailure {
+  return new CommandFailure(message, EXIT.invalid);
+}
+
+function nameAfter(paths: string[]): string {
+  const stems = paths.map((path) => basename(path).replace(/(\.ko)?\.(ko|xz|gz|zst|ya?ml|json)$/i, ''));
+  const [stem = '', other] = new Set(stems);
+  if (other !== undefined)
+    throw invalid(`The files have different names ("${stem}", "${other}"). Give --name.`);
+  if (!Name.safeParse(stem).success) throw invalid(`"${stem}" cannot be the name of a patch. Give --name.`);
+  return stem;
+}
+
+async function readModules(paths: string[]): Promise<SignedModule[]> {
+  const byKernel = new Map<string, SignedModule>();
+  for (const path of paths) {
+    const module = await readLocalModule(path);
+    const { release, arch, sha256 } = module.facts;
+    const beside = await readSignaturesBeside(path);
+    if (beside && beside.sha256 !== sha256) {
+      throw new FileError(
+        `${signaturePathOf(path)}: it signs other bytes than ${path}. Sign the module again.`,
+      );
+    }
+    const kernel = `${release} on ${arch}`;
+    const twin = byKernel.get(kernel);
+    if (twin && twin.facts.sha256 !== sha256)
+      throw invalid(`${twin.path} and ${path} are both for ${kernel}.`);
+    byKernel.set(kernel, {
+      ...module,
+      signatures: [...(twin?.signatures ?? []), ...(beside?.signatures ?? [])],
+    });
+  }
+  return [...byKernel.values()];
+}
+
+function replaceOf(stated: boolean | undefined, modules: LocalModule[]): boolean | undefined {
+  const replace = stated ?? modules.find(({ facts }) => facts.replace !== null)?.facts.replace ?? undefined;
+  const odd = modules.find(({ facts }) => facts.replace !== null && facts.replace !== replace);
+  if (!odd) return replace;
+  const [is, wanted] = replace ? ['stacks on', 'cumulative'] : ['replaces', 'stacked'];
+  throw invalid(`${odd.path} ${is} earlier patches, but this patch is ${wanted}.`);
+}
+
+/** Reads and checks everything, and sends nothing. */
+async function gather(
+  paths: string[],
+  flags: AddFlags,
+): Promise<{ wanted: Wanted; modules: SignedModule[] }> {
+  const [filePath, secondFile] = paths.filter(isDocumentPath);
+  if (secondFile !== undefined) throw invalid('Give one patch file at a time.');
+  const { builds, ...file } =
+    filePath === undefined ? PatchFile.parse({}) : await readDocument(filePath, PatchFile);
+  const modules = await readModules([
+    ...builds.map((path) => (isAbsolute(path) ? path : join(dirname(filePath ?? ''), path))),
+    ...paths.filter((path) => path !== filePath),
+  ]);
+  const wanted = {
+    ...file,
+    name: flags.name ?? file.name ?? nameAfter(filePath === undefined ? paths : [filePath]),
+    cves: [...new Set([...file.cves, ...flags.cve])],
+    description: flags.description ?? file.description,
+    supersedes: flags.supersedes ?? file.supersedes,
+    replace: replaceOf(flags.stacked ? false : file.replace, modules),
+    allowDrops: flags.allowDrops ?? file.allowDrops,
+  };
+  return { wanted, modules };
+}
+
+/** What is left unsaid agrees with anything, so that more builds can be added by name alone. */
+function ensureSame(patch: Patch, wanted: Wanted): void {
+  const differing: string[] = (['description', 'supersedes', 'replace', 'objects', 'states'] as const).filter(
+    (field) => wanted[field] !== undefined && !isDeepStrictEqual(wanted[field], patch[field]),
+  );
+  if (!wanted.cves.every((cve) => patch.cves.includes(cve))) differing.push('cves');
+  if (differing.length === 0) return;
+  const message = `The patch "${patch.name}" exists, and differs in: ${differing.join(', ')}. Delete it, or give another --name.`;
+  throw new CommandFailure(message, EXIT.conflict);
+}
+
+async function findPatch(client: Client, name: string): Promise<Patch | null> {
+  try {
+    return await client.call('getPatch', { params: { name } });
+  } catch (error) {
+    if (error instanceof Refusal && error.status === 404) return null;
+    throw error;
+  }
+}
+
+async function upload(client: Client, patch: Patch, module: SignedModule): Promise<void> {
+  const { name } = patch;
+  const { sha256 } = module.facts;
+  try {
+    if (!patch.builds.some((build) => build.sha256 === sha256)) {
+      await client.call('uploadBuild', { params: { name }, bytes: module.upload });
+    }
+    await attachSignatures(client, name, { sha256, signatures: module.signatures });
+  } catch (error) {
+    const { message, status } = failureOf(error);
+    throw new CommandFailure(`${module.path}: ${message}`, status);
+  }
+}
+
+/** Adds a patch with all its builds, or nothing. Run again, it adds only what is missing. */
+export async function addPatch(session: Session, paths: string[], flags: AddFlags): Promise<void> {
+  const { wanted, modules } = await gather(paths, flags);
+  const { client } = session;
+  const params = { name: wanted.name };
+  const earlier = await findPatch(client, wanted.name);
+  if (earlier) ensureSame(earlier, wanted);
+  const before = earlier ?? (await client.call('createPatch', { body: wanted }));
+  try {
+    for (const module of modules) await upload(client, before, module);
+  } catch (error) {
+    if (!earlier) {
+      await client
+        .call('deletePatch', { params })
+        .catch(() =>
+          session.note(`The patch "${wanted.name}" is incomplete. Run this command again to finish it.`),
+        );
+    }
+    throw error;
+  }
+
+  const patch = await client.call('getPatch', { params });
+  const change = !earlier ? 'Added' : isDeepStrictEqual(patch, earlier) ? 'Nothing new for' : 'Updated';
+  session.show(patch, [[`${change} patch ${patch.name}.`], [], ...patchView(patch)]);
+  if (patch.withdrawn === null) session.note(`Roll it out with: klpfleet rollout start ${patch.name} --wait`);
+}

@@ -1,0 +1,91 @@
+import type { CveCoverage, CveNode, FleetMap, FleetSummary } from '../../protocol/coverage.js';
+import { KernelKind } from '../../protocol/kernel-kind.js';
+import { NodeStatus } from '../../protocol/node.js';
+import { type Cell, type Line, paragraphs, table, titled, toned } from './layout.js';
+import { agoText, kindText, nodesText, orDash, plural, stateCell, tallyText, toneOf } from './wording.js';
+
+const MAP_WIDTH = 64;
+const MAP_MARKS: Record<NodeStatus, string> = {
+  patched: '█',
+  unpatched: '░',
+  transition: '▒',
+  stalled: 'S',
+  failed: 'x',
+  needs_reboot: 'R',
+  conflict: 'C',
+  offline: '?',
+};
+
+export function cveTable(cves: CveCoverage[]): Line[] {
+  return table(
+    ['CVE', 'PROTECTED', 'EXPOSED', 'UNKNOWN', 'PATCHES'],
+    cves.map(({ id, counts, patches }) => [
+      id,
+      ...(['protected', 'exposed', 'unknown'] as const).map((exposure) =>
+        toned(counts[exposure].total > 0 ? toneOf(exposure) : undefined, tallyText(counts[exposure])),
+      ),
+      orDash(patches.join(',')),
+    ]),
+  );
+}
+
+export function cveNodeTable(nodes: CveNode[]): Line[] {
+  return table(
+    ['NODE', 'KIND', 'EXPOSURE', 'PATCH', 'RELEASE', 'SEEN'],
+    nodes.map(({ name, kernel, exposure, patch, release, lastSeenAt }) => [
+      name,
+      kindText(kernel),
+      stateCell(exposure),
+      orDash(patch),
+      release,
+      agoText(lastSeenAt),
+    ]),
+  );
+}
+
+export function fleetView({ nodes, statuses, needsReboot, patches, cves, releases }: FleetSummary): Line[] {
+  const present = NodeStatus.options.filter((status) => statuses[status].total > 0);
+  const reboots = needsReboot.total > 0 ? `; a reboot is due on ${tallyText(needsReboot)}` : '';
+  return paragraphs(
+    [[toned('strong', nodesText(nodes)), toned('warn', reboots)]],
+    table(
+      ['STATUS', 'NODES'],
+      present.map((status) => [stateCell(status), tallyText(statuses[status])]),
+    ),
+    cveTable(cves),
+    table(
+      ['PATCH', 'IN FORCE ON'],
+      patches.map((patch) => [patch.name, tallyText(patch.nodes)]),
+    ),
+    table(
+      ['RELEASE', 'NODES', 'PATCHED'],
+      releases.map((row) => [row.release, tallyText(row.nodes), tallyText(row.patched)]),
+    ),
+  );
+}
+
+function mark(status: NodeStatus): Cell {
+  return toned(toneOf(status), MAP_MARKS[status]);
+}
+
+/** One character for each node, in the order of their names. */
+export function mapView({ total, nodes }: FleetMap): Line[] {
+  const blocks = KernelKind.options.map((kind) => {
+    const ofKind = nodes.filter(({ kernel }) => kernel === kind);
+    const rows = Array.from({ length: Math.ceil(ofKind.length / MAP_WIDTH) }, (_, row): Line => {
+      const inRow = ofKind.slice(row * MAP_WIDTH, (row + 1) * MAP_WIDTH);
+      const gap = ' '.repeat(MAP_WIDTH - inRow.length + 1);
+      return [...inRow.map(({ status }) => mark(status)), gap, toned('dim', inRow[0]?.name ?? '')];
+    });
+    return titled(plural(ofKind.length, `${kindText(kind)} node`), rows);
+  });
+  const present = NodeStatus.options.filter((wanted) => nodes.some(({ status }) => status === wanted));
+  const legend = present.flatMap((status, index) => [index > 0 ? '  ' : '', mark(status), ` ${status}`]);
+  return paragraphs(
+    ...blocks,
+    nodes.length > 0 ? [legend] : [['No nodes.']],
+    total > nodes.length
+      ? [[`${total - nodes.length} more are not shown: narrow the map with a filter.`]]
+      : [],
+  );
+}

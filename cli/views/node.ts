@@ -1,0 +1,94 @@
+import type { Blocker } from '../../protocol/blocker.js';
+import type { Node } from '../../protocol/node.js';
+import { type LoadedPatch, patchesInForce } from '../../protocol/report.js';
+import { type Cell, columns, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
+import { funcsText } from './patch.js';
+import { agoText, kindText, labelsText, orDash, plural, stateCell } from './wording.js';
+
+export function nodeTable(nodes: Node[]): Line[] {
+  return table(
+    ['NAME', 'KIND', 'STATUS', 'RELEASE', 'PATCHES', 'SEEN', 'LABELS'],
+    nodes.map((node) => [
+      node.name,
+      kindText(node.kernel),
+      stateCell(node.status),
+      node.release,
+      orDash(patchesInForce(node.patches).join(',')),
+      agoText(node.lastSeenAt),
+      orDash(labelsText(node.labels)),
+    ]),
+  );
+}
+
+function loadedLines({ name, module, enabled, transition, objects }: LoadedPatch): Line[] {
+  const state = transition ? 'transition' : enabled ? 'enabled' : 'disabled';
+  const objectState = (state: string): Cell =>
+    state === 'unpatched' ? toned('bad', state) : stateCell(state);
+  return [
+    [name ?? toned('warn', 'loaded by someone else'), ` (module ${module}): `, stateCell(state)],
+    ...columns(
+      objects.map((object) => [`  ${object.name}`, objectState(object.state), funcsText(object.funcs)]),
+    ),
+  ];
+}
+
+/** A blocker and its stack, with an arrow at the patched function. */
+export function stackLines({ pid, comm, kthread, state, function: name, frame, stack }: Blocker): Line[] {
+  return [
+    [
+      toned('warn', comm),
+      ` (${kthread ? 'kthread' : 'thread'} ${pid}, state ${state})${name ? ` in ${name}` : ''}`,
+    ],
+    ...stack.map((text, index) => (index === frame ? [toned('bad', `  -> ${text}`)] : [`     ${text}`])),
+  ];
+}
+
+export function transitionLines({ transition, blockers }: Node): Line[] {
+  if (transition === null) return [];
+  const { direction, module, switched, tasks, blockerCount, stalled } = transition;
+  const unlisted = blockerCount - blockers.length;
+  return [
+    [
+      `${direction} ${module}: ${switched} of ${plural(tasks, 'task')} switched`,
+      toned('warn', stalled ? ', stalled' : ''),
+    ],
+    ...blockers.flatMap(stackLines),
+    ...(unlisted > 0 ? [[`and ${unlisted} more`]] : []),
+  ];
+}
+
+function orderLines({ order, desired }: Node): Line[] {
+  if (order === null || order.state === 'converged') return [];
+  const { state, detail, failure } = order;
+  const words = failure ? `${failure.message} (${failure.code})` : detail;
+  return [
+    [`run ${desired?.join(', ') || 'no patch'}: `, stateCell(state), words ? `: ${words}` : ''],
+    ...(failure?.log ?? []).map((line) => [toned('dim', `  ${line}`)]),
+  ];
+}
+
+export function nodeView(node: Node): Line[] {
+  const alarm = (text: string | null): Cell | null => (text === null ? null : toned('bad', text));
+  return paragraphs(
+    fields({
+      Node: `${node.name} (${kindText(node.kernel)})`,
+      Id: node.id,
+      Status: stateCell(node.status),
+      Kernel: `${node.release} on ${node.arch}${node.livepatch ? '' : ', without livepatch support'}`,
+      Labels: labelsText(node.labels) || null,
+      Seen: `${agoText(node.lastSeenAt)}, agent ${node.agentVersion}`,
+      Rollout: node.rollout,
+      Conflict: alarm(node.conflict),
+      'Loads off': alarm(node.loadsDisabled),
+      Reboot: alarm(node.needsReboot ? 'needed, because a transition was forced' : null),
+      'Last action': node.action && toned(node.action.ok ? undefined : 'bad', node.action.message),
+    }),
+    titled('Patches', node.patches.flatMap(loadedLines)),
+    titled('Order', orderLines(node)),
+    titled('Transition', transitionLines(node)),
+    titled(
+      'Quarantined',
+      node.quarantined.map(({ patch, reason }) => [`${patch}: ${reason}`]),
+    ),
+  );
+}

@@ -1,0 +1,91 @@
+import type { PatchObject, PatchState } from '../../protocol/livepatch.js';
+import type { Build, ModuleFacts, Patch } from '../../protocol/patch.js';
+import { fields, type Line, paragraphs, table, toned } from './layout.js';
+import { agoText, orDash, stateCell } from './wording.js';
+
+const SHORT_DIGEST = 12;
+const CVES_IN_A_ROW = 2;
+
+function stackingText(replace: boolean | null): string {
+  return replace === null ? 'not stated in the file' : replace ? 'cumulative' : 'stacked';
+}
+
+function statesText(states: PatchState[] | null): string | null {
+  return states?.map(({ id, version }) => `${id} (version ${version})`).join(', ') || null;
+}
+
+export function funcsText(funcs: { name: string; sympos?: number | undefined }[]): string {
+  return orDash(funcs.map(({ name, sympos }) => (sympos ? `${name},${sympos}` : name)).join(' '));
+}
+
+function objectTable(objects: PatchObject[] | null): Line[] {
+  if (objects === null) return [['Its functions are not known until a node has loaded it.']];
+  return table(
+    ['OBJECT', 'CALLBACKS', 'FUNCTIONS'],
+    objects.map(({ name, callbacks, funcs }) => [name, callbacks ? 'yes' : '-', funcsText(funcs)]),
+  );
+}
+
+export function buildTable(builds: Build[]): Line[] {
+  return table(
+    ['RELEASE', 'ARCH', 'MODULE', 'SHA-256', 'KERNEL SIGNATURE', 'SIGNED BY KEYS'],
+    builds.map(({ release, arch, module, sha256, moduleSigned, signatures }) => [
+      release,
+      arch,
+      module,
+      sha256.slice(0, SHORT_DIGEST),
+      moduleSigned ? 'yes' : '-',
+      orDash(signatures.map(({ keyId }) => keyId.slice(0, SHORT_DIGEST)).join(',')),
+    ]),
+  );
+}
+
+export function patchView(patch: Patch): Line[] {
+  const { withdrawn, mismatch, builds } = patch;
+  return paragraphs(
+    fields({
+      Patch: `${patch.name} (${stackingText(patch.replace)})`,
+      Description: patch.description?.replace(/\s*\n\s*/g, ' ') ?? null,
+      CVEs: patch.cves.join(', ') || 'none',
+      Supersedes: patch.supersedes,
+      States: statesText(patch.states),
+      Withdrawn:
+        withdrawn && toned('bad', `${agoText(withdrawn.at)}: ${withdrawn.reason ?? 'no reason given'}`),
+      Mismatch: mismatch && toned('bad', `${mismatch.detail} (node ${mismatch.node})`),
+    }),
+    objectTable(patch.objects),
+    builds.length > 0 ? buildTable(builds) : [['It has no builds, so only simulated nodes can load it.']],
+  );
+}
+
+export function patchTable(patches: Patch[]): Line[] {
+  return table(
+    ['NAME', 'STATE', 'TYPE', 'BUILDS', 'SUPERSEDES', 'ADDED', 'CVES'],
+    patches.map(({ name, withdrawn, mismatch, replace, builds, supersedes, createdAt, cves }) => [
+      name,
+      mismatch && !withdrawn ? toned('bad', 'mismatch') : stateCell(withdrawn ? 'withdrawn' : 'active'),
+      stackingText(replace),
+      builds.length,
+      orDash(supersedes),
+      agoText(createdAt),
+      orDash(cves.slice(0, CVES_IN_A_ROW).join(',')) +
+        (cves.length > CVES_IN_A_ROW ? ` and ${cves.length - CVES_IN_A_ROW} more` : ''),
+    ]),
+  );
+}
+
+export function moduleView(facts: ModuleFacts): Line[] {
+  return paragraphs(
+    fields({
+      Module: facts.module,
+      Kernel: `${facts.release} on ${facts.arch}`,
+      Vermagic: facts.vermagic,
+      'SHA-256': facts.sha256,
+      Size: `${facts.size} bytes`,
+      'Kernel signature': facts.moduleSigned ? 'yes' : 'no',
+      Type: stackingText(facts.replace),
+      States: statesText(facts.states),
+    }),
+    objectTable(facts.objects),
+  );
+}

@@ -1,0 +1,60 @@
+import { Verdict } from '../../protocol/forecast.js';
+import type { Preflight, PreflightNode, PreflightSummary } from '../../protocol/preflight.js';
+import { fields, type Line, paragraphs, table, toned } from './layout.js';
+import { stackLines } from './node.js';
+import { agoText, examplesText, kindText, nodesText, selectorText, stateCell, tallyText } from './wording.js';
+
+const WORST_FIRST: Verdict[] = ['reject', 'stall', 'unknown', 'ready'];
+
+export function verdictsText({ counts }: Preflight): string {
+  const present = [...Verdict.options, 'pending' as const].filter((verdict) => counts[verdict].total > 0);
+  return present.map((verdict) => `${tallyText(counts[verdict])} ${verdict}`).join(', ') || 'no nodes';
+}
+
+export function preflightView(preflight: Preflight): Line[] {
+  const groups = preflight.groups.toSorted(
+    (a, b) =>
+      WORST_FIRST.indexOf(a.verdict) - WORST_FIRST.indexOf(b.verdict) || b.nodes.total - a.nodes.total,
+  );
+  return paragraphs(
+    fields({
+      Preflight: `${preflight.id} (${preflight.state})`,
+      Patch: preflight.patch,
+      Selector: selectorText(preflight.selector),
+      Forecast: verdictsText(preflight),
+    }),
+    ...groups.map((group) => [
+      [stateCell(group.verdict), ` (${group.cause}): ${nodesText(group.nodes)}: ${examplesText(group)}`],
+      [`  ${group.reason}`],
+    ]),
+  );
+}
+
+export function preflightTable(preflights: PreflightSummary[]): Line[] {
+  return table(
+    ['ID', 'PATCH', 'STATE', 'STARTED', 'SELECTOR'],
+    preflights.map(({ id, patch, state, createdAt, selector }) => [
+      id,
+      patch,
+      stateCell(state),
+      agoText(createdAt),
+      selectorText(selector),
+    ]),
+  );
+}
+
+/** A row for each node, with its warnings and its blockers' stacks below it. */
+export function forecastLines(nodes: PreflightNode[]): Line[] {
+  const [heading, ...rows] = table(
+    ['NODE', 'KIND', 'VERDICT', 'REASON'],
+    nodes.map(({ name, kernel, verdict, reason }) => [name, kindText(kernel), stateCell(verdict), reason]),
+  );
+  const withDetails = nodes.flatMap(({ warnings, blockers }, index) => {
+    const details = [
+      ...warnings.map((text) => [toned('warn', `warning: ${text}`)]),
+      ...blockers.flatMap(stackLines),
+    ];
+    return [rows[index] ?? [], ...details.map((line) => ['  ', ...line])];
+  });
+  return heading ? [heading, ...withDetails] : [];
+}
