@@ -1,5 +1,4 @@
 import { setMaxListeners } from 'node:events';
-import { plainForecast } from '../protocol/forecast.js';
 import type { Report } from '../protocol/report.js';
 import type { Clock } from './clock.js';
 import { enterBoot } from './converge/boot.js';
@@ -14,6 +13,8 @@ import {
 import { Converger, type Pace } from './converge/converger.js';
 import { Forecasts } from './forecasts.js';
 import type { Host } from './host/host.js';
+import { commandLineSwitch } from './inspect/command-line.js';
+import { forecastPatch } from './preflight/forecast.js';
 import type { Randomness } from './randomness.js';
 import type { KernelReport } from './report.js';
 import { Ledger } from './state/ledger.js';
@@ -59,6 +60,11 @@ const NO_CONTROLS: LocalControls = {
   takeLifts: () => Promise.resolve([]),
 };
 
+async function withCommandLineSwitch(host: Host, controls: LocalControls): Promise<LocalControls> {
+  const reason = await commandLineSwitch(host);
+  return reason === null ? controls : { ...controls, loadsDisabled: () => Promise.resolve(reason) };
+}
+
 export async function startAgent(options: AgentOptions): Promise<Agent> {
   const { host, clock, store, random, transport } = options;
   const stopping = new AbortController();
@@ -74,12 +80,14 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     state,
     signal,
     images: options.images ?? describedImages,
-    controls: options.controls ?? NO_CONTROLS,
+    controls: await withCommandLineSwitch(host, options.controls ?? NO_CONTROLS),
     healthCheck: options.healthCheck ?? null,
     log: options.log ?? (() => undefined),
     download: (sha256) => transport.download(state.identity?.credential ?? '', sha256, signal),
-    forecast: () =>
-      Promise.resolve(plainForecast('unknown', 'unsupported', 'This agent makes no forecasts.')),
+    forecast: (patch, loaded, replaceForeign) => {
+      const own = state.boot.modules.map((module) => module.patch);
+      return forecastPatch({ host, clock, patch, loaded, own, replaceForeign, signal });
+    },
   };
   const bootId = (await host.read('/proc/sys/kernel/random/boot_id')).trim();
   await enterBoot(context, bootId, options.lastBootEndedCleanly ?? false);
@@ -109,6 +117,10 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
   // Those who care await `enrolled`; the sync ends only with the agent.
   const syncing = Promise.allSettled([enrolled, identity.then(({ credential }) => uplink.run(credential))]);
 
+  function noteStop(): Promise<void> {
+    if (state.marker) state.marker.agentStopped = true;
+    return ledger.save();
+  }
   function abort(): void {
     stopping.abort(STOPPED);
     converger.wake();
@@ -124,9 +136,10 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     async stop() {
       if (signal.aborted) return;
       abort();
+      // At once, in case a shutdown does not wait for a load in progress; and again for what that load changed.
+      await noteStop();
       await Promise.all([converging, syncing]);
-      if (state.marker) state.marker.agentStopped = true;
-      await ledger.save();
+      await noteStop();
       ledger.close();
     },
   };

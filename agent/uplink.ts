@@ -1,3 +1,4 @@
+import * as z from 'zod';
 import type { Desired } from '../protocol/desired.js';
 import { LIMITS } from '../protocol/limits.js';
 import type { Report } from '../protocol/report.js';
@@ -29,10 +30,11 @@ export interface Listener {
   conflict(): void;
 }
 
-export interface Link {
-  state: 'connecting' | 'connected' | 'unreachable' | 'refused' | 'conflict';
-  detail: string | null;
-}
+export const Link = z.object({
+  state: z.enum(['connecting', 'connected', 'unreachable', 'refused', 'conflict']),
+  detail: z.string().nullable(),
+});
+export type Link = z.infer<typeof Link>;
 
 export interface UplinkOptions {
   transport: Transport;

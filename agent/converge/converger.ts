@@ -161,7 +161,12 @@ export class Converger {
       job.detail = `This order is for ${desired.order.release} on ${desired.order.arch}, which is not the running kernel.`;
     } else if (this.storedOrder === job.id && this.mayRun()) {
       // What the kernel logged before this order is not its doing.
-      await readNewLog(this.context);
+      try {
+        await readNewLog(this.context);
+      } catch (error) {
+        job.detail = `The kernel log cannot be read, so nothing is loaded: ${errorText(error)}`;
+        return;
+      }
       Object.assign(job, { state: 'converging', detail: null });
       this.quietUntil = this.context.clock.now() + STALLED_AFTER_MS;
     }

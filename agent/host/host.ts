@@ -56,4 +56,6 @@ export interface Host {
   signal(pid: number, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void>;
   /** The kernel's own records after number `afterSeq`; -1 gives all that it still has. */
   readLog(afterSeq: number): Promise<LogRecord[]>;
+  /** The symbols that a module would bring if it were loaded. Null where its file cannot be read. */
+  installedSymbols?(module: string): Promise<string[] | null>;
 }

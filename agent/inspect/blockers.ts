@@ -20,11 +20,11 @@ export interface Census {
   behind: ThreadId[];
 }
 
-function threadDir({ pid, tgid }: ThreadId): string {
+export function threadDir({ pid, tgid }: ThreadId): string {
   return `/proc/${tgid}/task/${pid}`;
 }
 
-async function numberedFolders(host: Host, path: string): Promise<number[]> {
+export async function numberedFolders(host: Host, path: string): Promise<number[]> {
   const entries = (await unlessGone(host.list(path))) ?? [];
   return entries.flatMap(({ name }) => (/^\d+$/.test(name) ? [Number(name)] : [])).sort((a, b) => a - b);
 }
@@ -43,21 +43,31 @@ export async function takeCensus(host: Host, patch: LoadedPatch): Promise<Census
   return census;
 }
 
+export interface ThreadFacts extends Pick<Blocker, 'comm' | 'state' | 'kthread'> {
+  /** Time spent in user space. */
+  userTicks: number;
+}
+
 /** Null if the thread has gone. */
-export async function readThread(
-  host: Host,
-  thread: ThreadId,
-): Promise<Pick<Blocker, 'comm' | 'state' | 'kthread'> | null> {
+export async function readThread(host: Host, thread: ThreadId): Promise<ThreadFacts | null> {
   const stat = await unlessGone(host.read(`${threadDir(thread)}/stat`));
   if (!stat) return null;
   // The name may hold anything, brackets too, so it ends at the last one.
   const nameEnd = stat.lastIndexOf(')');
-  const [state = '?', , , , , , flags] = stat.slice(nameEnd + 2).split(' ');
+  const after = stat.slice(nameEnd + 2).split(' ');
+  // By its number in proc(5).
+  const field = (number: number): string => after[number - 3] ?? '';
   return {
     comm: stat.slice(stat.indexOf('(') + 1, nameEnd),
-    state,
-    kthread: (Number(flags) & PF_KTHREAD) !== 0,
+    state: field(3),
+    kthread: (Number(field(9)) & PF_KTHREAD) !== 0,
+    userTicks: Number(field(14)),
   };
+}
+
+/** The frames in the text of /proc/PID/stack, innermost first and without their addresses. */
+export function framesOf(stack: string): string[] {
+  return stack.split('\n').flatMap((line) => line.replace(/^\[<\w+>\]\s*/, '') || []);
 }
 
 /** Gives the patched function, by its original name, that a frame belongs to. */
@@ -91,9 +101,9 @@ async function describe(
 ): Promise<Blocker | null> {
   const thread = await readThread(host, id);
   if (!thread) return null;
+  const { userTicks, ...shown } = thread;
   // A stack may be unreadable, as under lockdown. The thread is still worth naming.
-  const text = await host.read(`${threadDir(id)}/stack`).catch(() => '');
-  const frames = text.split('\n').flatMap((line) => line.replace(/^\[<\w+>\]\s*/, '') || []);
+  const frames = framesOf(await host.read(`${threadDir(id)}/stack`).catch(() => ''));
   const names = frames.map(nameOf);
   const at = names.findIndex((name) => name !== null);
   // A deep stack is cut so that the patched function stays in it.
@@ -101,7 +111,7 @@ async function describe(
   const stack = frames.slice(first, first + LIMITS.stackFrames);
   return {
     ...id,
-    ...thread,
+    ...shown,
     patchState,
     function: names[at] ?? null,
     frame: at < 0 ? null : at - first,

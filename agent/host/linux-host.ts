@@ -1,0 +1,116 @@
+import { constants, createReadStream, readdirSync, readFileSync } from 'node:fs';
+import { readFile, writeFile } from 'node:fs/promises';
+import { machine, release } from 'node:os';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { ModuleName } from '../../protocol/livepatch.js';
+import { type Clock, systemClock } from '../clock.js';
+import { type DirectoryEntry, type Host, HostError, type LogRecord, type ModuleImage } from './host.js';
+import { runKmodTool } from './kmod-tools.js';
+import { Kmsg } from './kmsg.js';
+
+/** Files whose reads take no lock that a stuck task could hold. A trip to the thread pool costs several times more. */
+const NEVER_BLOCKS = /\/(patch_state|enabled|transition|patched|replace)$/;
+/** How long direct reads may keep the event loop, and with it the sync, waiting. */
+const SLICE_MS = 5;
+
+/** CLOCK_MONOTONIC, which every process of one boot shares, so that a deadline outlives the agent. */
+export const bootClock: Clock = { ...systemClock, now: () => Number(process.hrtime.bigint() / 1_000_000n) };
+
+export interface LinuxHostOptions {
+  installedSymbols?: Host['installedSymbols'];
+  /** Where /sys and /proc are found. */
+  root?: string;
+}
+
+export class LinuxHost implements Host {
+  readonly kind = 'linux';
+  readonly release = release();
+  readonly arch = machine();
+  private readonly kmsg = new Kmsg();
+  private sliceEndsAt = 0;
+
+  constructor(private readonly options: LinuxHostOptions = {}) {}
+
+  list(path: string): Promise<DirectoryEntry[]> {
+    return this.withPath(path, async (file) => {
+      await this.share();
+      const entries = readdirSync(file, { withFileTypes: true });
+      return entries.map((entry) => ({ name: entry.name, directory: entry.isDirectory() }));
+    });
+  }
+
+  read(path: string): Promise<string> {
+    return this.withPath(path, async (file) => {
+      if (!NEVER_BLOCKS.test(path)) return readFile(file, 'utf8');
+      await this.share();
+      return readFileSync(file, 'utf8');
+    });
+  }
+
+  readLines(path: string, onLine: (line: string) => void): Promise<void> {
+    return this.withPath(path, async (file) => {
+      let rest = '';
+      for await (const chunk of createReadStream(file, 'utf8') as AsyncIterable<string>) {
+        const lines = (rest + chunk).split('\n');
+        rest = lines.pop() ?? '';
+        for (const line of lines) onLine(line);
+      }
+      if (rest !== '') onLine(rest);
+    });
+  }
+
+  write(path: string, text: string): Promise<void> {
+    // With O_CREAT, sysfs would answer EACCES for a file that has gone.
+    return this.withPath(path, (file) => writeFile(file, text, { flag: constants.O_WRONLY }));
+  }
+
+  load(image: ModuleImage): Promise<void> {
+    if (image.kind !== 'file') return Promise.reject(new HostError('ENOEXEC', `load ${image.module}`));
+    return runKmodTool('insmod', image.path);
+  }
+
+  unload(module: string): Promise<void> {
+    if (!ModuleName.safeParse(module).success)
+      return Promise.reject(new HostError('EINVAL', `unload ${module}`));
+    return runKmodTool('rmmod', module);
+  }
+
+  signal(pid: number, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void> {
+    const what = `${signal} to ${pid}`;
+    return translated(what, async () => {
+      // Below 2 it means init or whole groups. And an agent that stopped itself could never send SIGCONT.
+      if (pid < 2 || readdirSync('/proc/self/task').includes(String(pid))) throw new HostError('EPERM', what);
+      process.kill(pid, signal);
+    });
+  }
+
+  readLog(afterSeq: number): Promise<LogRecord[]> {
+    return translated('/dev/kmsg', async () => this.kmsg.read(afterSeq));
+  }
+
+  async installedSymbols(module: string): Promise<string[] | null> {
+    return (await this.options.installedSymbols?.(module)) ?? null;
+  }
+
+  private async share(): Promise<void> {
+    if (bootClock.now() < this.sliceEndsAt) return;
+    await nextTurn();
+    this.sliceEndsAt = bootClock.now() + SLICE_MS;
+  }
+
+  private withPath<T>(path: string, use: (file: string) => Promise<T>): Promise<T> {
+    if (!/^\/(sys|proc)(\/|$)/.test(path) || /\/\.\.(\/|$)/.test(path)) {
+      return Promise.reject(new HostError('EACCES', path));
+    }
+    return translated(path, () => use((this.options.root ?? '') + path));
+  }
+}
+
+async function translated<T>(what: string, call: () => Promise<T>): Promise<T> {
+  try {
+    return await call();
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    throw code === undefined ? error : new HostError(code, what);
+  }
+}
