@@ -2,6 +2,8 @@
 export const LIMITS = {
   bodyBytes: 1024 * 1024,
   bodyDepth: 16,
+  /** Items in all the lists and objects of a body together. */
+  bodyItems: 60_000,
   /** For an upload as it is sent, and again once it is decompressed. */
   buildBytes: 64 * 1024 * 1024,
   pageItems: 1000,
@@ -10,6 +12,7 @@ export const LIMITS = {
   labelLength: 200,
   reasonLength: 1000,
   cves: 1000,
+  chainCves: 10_000,
   objects: 128,
   funcsPerObject: 2000,
   states: 64,

@@ -57,6 +57,8 @@ export const NodeFilter = z.strictObject({
   name: line(253).optional(),
   label: z.union([LabelFilter, z.array(LabelFilter).max(LIMITS.labels)]).optional(),
   status: NodeStatus.optional(),
+  /** Whatever the status. */
+  needsReboot: z.enum(['true', 'false']).optional(),
   kernel: KernelKind.optional(),
   release: line(64).optional(),
   /** A patch that is in force on the node. */

@@ -69,7 +69,14 @@ export const Rollout = z.object({
   /** The actions that it would accept now. */
   actions: z.array(RolloutAction),
   wave: Count,
-  waves: z.array(z.object({ wave: Count, approval: z.enum(['none', 'needed', 'given']), counts: Counts })),
+  waves: z.array(
+    z.object({
+      wave: Count,
+      approval: z.enum(['none', 'needed', 'given']),
+      counts: Counts,
+      countsByKernel: z.record(KernelKind, Counts),
+    }),
+  ),
   counts: Counts,
   countsByKernel: z.record(KernelKind, Counts),
   createdBy: z.string(),

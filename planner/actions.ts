@@ -1,0 +1,114 @@
+import { Refusal } from '../protocol/problem.js';
+import { RolloutAction, type RolloutState } from '../protocol/rollout.js';
+import { awaitsApproval } from './forward.js';
+import { isGoingForward } from './inquiry.js';
+import { countsOf } from './ledger.js';
+import { enter, pause, resume } from './pauses.js';
+import type { Decision, RolloutRecord } from './snapshot.js';
+
+/** An action that finds its own result already there succeeds, so that a request can be repeated. */
+const ALREADY: Record<RolloutAction, RolloutState[]> = {
+  pause: ['paused'],
+  resume: ['running'],
+  approve: [],
+  abort: ['aborted'],
+  rollback: ['rolling_back', 'rolled_back'],
+  retry: [],
+};
+
+const DONE: Record<RolloutAction, [type: string, words: string]> = {
+  pause: ['paused', 'is paused'],
+  resume: ['resumed', 'goes on'],
+  approve: ['approved', 'may start its next wave'],
+  abort: ['aborted', 'is aborted'],
+  rollback: ['rolling_back', 'is rolling back'],
+  retry: ['retried', 'tries its failed nodes again'],
+};
+
+function accepts(rollout: RolloutRecord, action: RolloutAction): boolean {
+  const { state } = rollout;
+  switch (action) {
+    case 'pause':
+      // An outage's pause ends by itself, and an operator's must not.
+      return state === 'running' || state === 'succeeded' || rollout.pausedBy === 'outage';
+    case 'resume':
+      return state === 'paused';
+    case 'approve':
+      return isGoingForward(rollout) && awaitsApproval(rollout);
+    case 'abort':
+      return isGoingForward(rollout) || state === 'rolling_back';
+    case 'rollback':
+      return isGoingForward(rollout) || state === 'aborted';
+    case 'retry': {
+      const { failed, skipped } = countsOf(rollout.ledger);
+      const forecasts = isGoingForward(rollout) && rollout.policy.preflight ? skipped : 0;
+      return state !== 'aborted' && failed + forecasts > 0;
+    }
+  }
+}
+
+export function availableActions(rollout: RolloutRecord): RolloutAction[] {
+  return RolloutAction.options.filter((action) => accepts(rollout, action));
+}
+
+function refusal({ state }: RolloutRecord, action: RolloutAction): Refusal {
+  const plain = `A rollout that is ${state.replace('_', ' ')} cannot take "${action}".`;
+  const detail = {
+    approve: 'No wave is waiting for approval.',
+    retry: 'There is no failed node to try again.',
+  };
+  return new Refusal(
+    409,
+    'wrong-state',
+    (action === 'approve' || action === 'retry') && state !== 'aborted' ? detail[action] : plain,
+  );
+}
+
+/** An operator's action on the rollout itself. The next step brings the nodes into line. Null: nothing to do. */
+export function takeAction(
+  before: RolloutRecord,
+  action: RolloutAction,
+  { actor, reason, now }: { actor: string; reason: string | null; now: number },
+): { rollout: RolloutRecord; event: Decision } | null {
+  if (!accepts(before, action)) {
+    if (ALREADY[action].includes(before.state)) return null;
+    throw refusal(before, action);
+  }
+  const rollout = { ...before, dueAt: now, sweepAt: now };
+  const by = (verb: string): string => `${verb} by ${actor}${reason === null ? '.' : `: ${reason}`}`;
+  switch (action) {
+    case 'pause':
+      pause(rollout, 'operator', by('Paused'), now);
+      break;
+    case 'resume':
+      if (rollout.pausedBy === 'outage') rollout.excusedAt = now;
+      rollout.failuresAccepted = countsOf(rollout.ledger).failed;
+      resume(rollout, now);
+      break;
+    case 'approve':
+      rollout.approved = [...rollout.approved, rollout.wave];
+      break;
+    case 'abort':
+      enter(rollout, 'aborted', by('Aborted'), now);
+      break;
+    case 'rollback':
+      enter(rollout, 'rolling_back', by('Rolled back'), now);
+      break;
+    case 'retry':
+      rollout.retriedAt = now;
+      break;
+  }
+  if (action !== 'retry' && (rollout.state === 'running' || rollout.state === 'rolling_back')) {
+    rollout.waiting = { for: 'control-plane', message: 'Waiting for a worker to go on.', until: null };
+  }
+  const [type, words] = DONE[action];
+  return {
+    rollout,
+    event: {
+      type: `rollout.${type}`,
+      message: `The rollout of ${rollout.patch} ${words}`,
+      reason,
+      node: null,
+    },
+  };
+}

@@ -1,0 +1,27 @@
+import { type Amount, amountOf } from '../protocol/quantity.js';
+import { countsOf, inFlight } from './ledger.js';
+import type { RolloutRecord } from './snapshot.js';
+
+/** A share rounds down, but never to none. */
+function limitOf(amount: Amount, total: number): number {
+  return Math.max(1, Math.floor(amountOf(amount, total)));
+}
+
+export function freeSlots({ policy, ledger }: RolloutRecord): number {
+  const counts = countsOf(ledger);
+  return limitOf(policy.maxInFlight, counts.total - counts.skipped) - inFlight(counts);
+}
+
+/** How many nodes with each value of the `spreadBy` label may be in flight. */
+export function spreadLimits({
+  policy: { spreadBy },
+  spreadSizes,
+}: RolloutRecord): (value: string) => number {
+  const sizes = new Map(spreadSizes);
+  return (value) => (spreadBy ? limitOf(spreadBy.maxInFlight, sizes.get(value) ?? 0) : Infinity);
+}
+
+/** One more failure than this halts the rollout. */
+export function failuresAllowed({ policy, dispatched, failuresAccepted }: RolloutRecord): number {
+  return Math.max(failuresAccepted, Math.floor(amountOf(policy.maxFailures, dispatched)));
+}

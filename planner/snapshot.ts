@@ -1,0 +1,171 @@
+import type { OrderMode, OrderTerms } from '../protocol/desired.js';
+import type { KernelKind } from '../protocol/kernel-kind.js';
+import type { Policy } from '../protocol/policy.js';
+import type { LoadedPatch, Report } from '../protocol/report.js';
+import type { MemberState, PauseCause, RolloutState, Waiting } from '../protocol/rollout.js';
+import type { Labels } from '../protocol/text.js';
+import type { Ledger } from './ledger.js';
+
+// What goes into the planner and what comes out. Times are milliseconds on the database's clock.
+
+export interface RolloutRecord {
+  id: string;
+  patch: string;
+  policy: Policy;
+  state: RolloutState;
+  reason: string | null;
+  waiting: Waiting | null;
+  pausedBy: PauseCause | null;
+  pausedAt: number | null;
+  /** Soak deadlines are on the rollout's own clock, which runs this far behind. */
+  pausedMs: number;
+  resumedAt: number | null;
+  /** When an operator chose to go on without the nodes that an outage had silenced. */
+  excusedAt: number | null;
+  /** Nodes that failed before this get another turn. */
+  retriedAt: number | null;
+  finishedAt: number | null;
+  /** Nodes of later waves are not dispatched. It never goes back. */
+  wave: number;
+  /** As planned. A wave that patched nothing draws this many nodes from the later ones. */
+  waveSizes: number[];
+  /** The waves that wait for an operator, and those of them that may start. */
+  gates: number[];
+  approved: number[];
+  /** Always equal to a count of the members. */
+  ledger: Ledger;
+  /** Nodes for each value of the `spreadBy` label, kept only where its limit is a share. */
+  spreadSizes: [string, number][];
+  /** Nodes that were ever given the patch to load. */
+  dispatched: number;
+  /** Failures that an operator has resumed past. */
+  failuresAccepted: number;
+  /** Nodes in flight or soaking that the last sweep found silent, and has not judged yet. */
+  silent: number;
+  /** The last wave in which a stall was announced. */
+  stalledWave: number;
+  /** The latest soak deadline, on the rollout's clock. */
+  soakEndsAt: number | null;
+  /** When to look next for what no report announces: silence, and the end of a soak. */
+  sweepAt: number;
+  dueAt: number | null;
+}
+
+/**
+ * `forward`: it was told to load the patch, so a rollback must reach it. `owed`: a rollback found it
+ * offline. `back`: it was told to go back. `released`: a rollout that ended gave it up untouched.
+ */
+export type Phase = 'untouched' | 'forward' | 'owed' | 'back' | 'released';
+
+export interface MemberRecord {
+  rank: number;
+  wave: number;
+  /** Its value of the `spreadBy` label. Nodes without the label share the empty one. */
+  spread: string;
+  state: MemberState;
+  phase: Phase;
+  cause: string | null;
+  reason: string | null;
+  /** What it ran before its first dispatch. */
+  previous: string[];
+  /** The order whose outcome decides its state. */
+  orderId: number | null;
+  soakUntil: number | null;
+  updatedAt: number;
+}
+
+export interface OrderRecord {
+  id: number;
+  mode: OrderMode;
+  release: string;
+  arch: string;
+}
+
+export interface NodeFacts {
+  id: string;
+  name: string;
+  labels: Labels;
+  kernel: KernelKind;
+  deleted: boolean;
+  conflict: boolean;
+  needsReboot: boolean;
+  lastSeenAt: number;
+  onlineUntil: number;
+  /** The newest order that it acknowledged, and the boot in which it first did. */
+  acceptedOrder: number;
+  acceptedBoot: string | null;
+  /** Our patches that its report shows wholly in force. */
+  inForce: string[];
+  report: Pick<
+    Report,
+    'bootId' | 'release' | 'arch' | 'livepatch' | 'loadsDisabled' | 'order' | 'quarantined'
+  > & {
+    patches: Omit<LoadedPatch, 'objects'>[];
+    transition: { stalled: boolean } | null;
+  };
+}
+
+export interface Subject {
+  node: NodeFacts;
+  /** Null for a node that has come to this rollout since it began. */
+  member: MemberRecord | null;
+  /** False once another rollout looks after the node. */
+  owned: boolean;
+  order: OrderRecord | null;
+  watched: boolean;
+}
+
+export interface PatchFacts {
+  name: string;
+  replace: boolean;
+  hasObjects: boolean;
+  builds: { release: string; arch: string; replace: boolean | null }[];
+}
+
+/** Nodes that the patch cannot have silenced, among those that were online when a silence began. */
+export interface Witnesses {
+  total: number;
+  /** Those that fell silent at about the same time. */
+  lost: number;
+  /** All that are still online have been heard since this. Null if none is. */
+  heardSince: number | null;
+}
+
+export interface Snapshot {
+  now: number;
+  rollout: RolloutRecord;
+  patch: PatchFacts;
+  /** Whether any API is there to hear the nodes. */
+  controlPlaneUp: boolean;
+  /** The nodes that changed and those that `inquire` asks for. More do no harm. */
+  subjects: Subject[];
+  /** Changes wait that are not in `subjects`. One may be a failure, so nothing is dispatched. */
+  backlog: boolean;
+  /** Nodes in flight for each value of the `spreadBy` label. */
+  inFlightBySpread: Map<string, number>;
+  /** For the span that `silenceSpan` gives, if it gives one. */
+  witnesses: Witnesses | null;
+}
+
+/** A change to one node's desired state. `issue` replaces its order, and `mode` alone amends it. */
+export interface OrderChange {
+  issue?: Omit<OrderRecord, 'mode'> & { patches: string[]; terms: OrderTerms };
+  mode?: OrderMode;
+  watched?: boolean;
+}
+
+export interface Decision {
+  type: string;
+  message: string;
+  reason: string | null;
+  node: string | null;
+}
+
+export interface Plan {
+  rollout: RolloutRecord;
+  members: Map<string, MemberRecord>;
+  orders: Map<string, OrderChange>;
+  /** Nodes to hand back to the rollout that had them before. */
+  released: string[];
+  events: Decision[];
+}
