@@ -42,7 +42,8 @@ export function openDatabase(url: string, log: Logger): Database {
   return {
     prisma,
     url,
-    transaction: (work) => prisma.$transaction(work, { maxWait: CONNECT_TIMEOUT_MS, timeout: TRANSACTION_TIMEOUT_MS }),
+    transaction: (work) =>
+      prisma.$transaction(work, { maxWait: CONNECT_TIMEOUT_MS, timeout: TRANSACTION_TIMEOUT_MS }),
     listen: (channel, onHint) => hints.listen(channel, onHint),
     close: async () => {
       await hints.close();
@@ -62,7 +63,8 @@ export async function databaseNow(db: Queryable): Promise<number> {
 export function isTransient(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
   const { code = '', meta, cause } = error as Error & { code?: string; meta?: unknown };
-  if (/^(P10\d\d|P2024|P2028|P2034|P2037|ECONN\w+|EPIPE|ETIMEDOUT|ENOTFOUND|EAI_AGAIN)$/.test(code)) return true;
+  if (/^(P10\d\d|P2024|P2028|P2034|P2037|ECONN\w+|EPIPE|ETIMEDOUT|ENOTFOUND|EAI_AGAIN)$/.test(code))
+    return true;
   const said = `"${code}" ${error.message} ${JSON.stringify({ meta, cause })}`;
   return /"(08\w{3}|40001|40P01|53\w{3}|57P0\d|25P03)"|DatabaseNotReachable|ConnectionClosed|SocketTimeout|Connection terminated|not queryable|timeout exceeded when trying to connect/.test(
     said,

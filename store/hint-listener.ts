@@ -30,7 +30,11 @@ export class HintListener {
 
   private connect(): void {
     if (this.closed || this.client !== null) return;
-    const client = new pg.Client({ connectionString: this.url, keepAlive: true, connectionTimeoutMillis: 10_000 });
+    const client = new pg.Client({
+      connectionString: this.url,
+      keepAlive: true,
+      connectionTimeoutMillis: 10_000,
+    });
     this.client = client;
     client.on('notification', ({ channel }) => this.listeners.get(channel)?.forEach((onHint) => onHint()));
     client.on('error', () => this.drop(client));
@@ -41,7 +45,9 @@ export class HintListener {
 
   private subscribe(client: pg.Client, channel: string): void {
     this.ready = this.ready
-      .then(() => this.client === client && client.query(`LISTEN ${pg.escapeIdentifier(channel)}`))
+      .then(async () => {
+        if (this.client === client) await client.query(`LISTEN ${pg.escapeIdentifier(channel)}`);
+      })
       .catch(() => this.drop(client));
   }
 

@@ -21,7 +21,7 @@ export function webhookTarget(text: string, allowPrivate: boolean): URL {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (url?.protocol !== 'https:' && url?.protocol !== 'http:') {
     const message = 'must be a URL that starts with https:// or http://';
-    throw new Refusal(400, 'invalid-request', `url: ${message}`, [{ field: 'url', message }]);
+    throw new Refusal(400, 'invalid', `url: ${message}`, [{ field: 'url', message }]);
   }
   // The parser has already turned every spelling of an address into the usual one.
   const host = url.hostname.replace(/^\[|\]$/g, '');

@@ -72,6 +72,7 @@ CREATE TABLE "builds" (
 CREATE TABLE "build_files" (
     "sha256" TEXT NOT NULL,
     "bytes" BYTEA NOT NULL,
+    "uploaded_at" TIMESTAMPTZ(3) NOT NULL DEFAULT CURRENT_TIMESTAMP,
 
     CONSTRAINT "build_files_pkey" PRIMARY KEY ("sha256")
 );
@@ -96,6 +97,7 @@ CREATE TABLE "nodes" (
     "deleted_at" TIMESTAMPTZ(3),
     "instance" TEXT NOT NULL,
     "epoch" INTEGER NOT NULL DEFAULT 0,
+    "past_instances" TEXT[],
     "seq" INTEGER NOT NULL DEFAULT 0,
     "conflict" TEXT,
     "last_seen_at" TIMESTAMPTZ(3) NOT NULL,
@@ -115,7 +117,8 @@ CREATE TABLE "nodes" (
 -- CreateTable
 CREATE TABLE "node_reports" (
     "node_id" UUID NOT NULL,
-    "report" JSONB NOT NULL,
+    "report" JSON NOT NULL,
+    "brief" JSON NOT NULL,
 
     CONSTRAINT "node_reports_pkey" PRIMARY KEY ("node_id")
 );

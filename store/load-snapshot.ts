@@ -1,0 +1,112 @@
+import { BATCH, inquire, type Inquiry } from '../planner/inquiry.js';
+import { silenceSpan } from '../planner/silence.js';
+import type { PatchFacts, RolloutRecord, Snapshot, Subject, Witnesses } from '../planner/snapshot.js';
+import { databaseNow, type Queryable } from './database.js';
+import { drainInbox } from './inbox.js';
+import { MEMBER_RECORD } from './members.js';
+import { NODE_FACTS } from './node-facts.js';
+import { isControlPlaneUp } from './presence.js';
+import { allOf, epochMs, fromEpochMs, selectRows, type Sql, sql, unionOf, uuids } from './sql.js';
+
+async function inFlightBySpread(tx: Queryable, { id, policy }: RolloutRecord): Promise<Map<string, number>> {
+  if (!policy.spreadBy) return new Map();
+  const rows = await selectRows<{ spread: string; nodes: number }>(
+    tx,
+    sql`SELECT spread, count(*) AS nodes FROM rollout_nodes
+        WHERE rollout_id = ${id}::uuid AND state IN ('applying', 'rolling_back') GROUP BY spread`,
+  );
+  return new Map(rows.map(({ spread, nodes }) => [spread, nodes]));
+}
+
+/** One query for the ids of each kind of node that the inquiry asks for. */
+function queriesFor(
+  { sweep, mode, states, queue, untouched }: Inquiry,
+  rollout: RolloutRecord,
+  now: number,
+): Sql[] {
+  const members = (where: Sql, rest: Sql = sql`LIMIT ${BATCH}`): Sql =>
+    sql`SELECT m.node_id FROM rollout_nodes m WHERE m.rollout_id = ${rollout.id}::uuid AND ${where} ${rest}`;
+  const order = (where: Sql): Sql => sql`(SELECT ${where} FROM node_orders o WHERE o.node_id = m.node_id)`;
+  const queries: Sql[] = [];
+  if (sweep) {
+    const soaked = sql`m.soak_until + ${rollout.pausedMs}::float8 * interval '1 ms' <= n.last_seen_at`;
+    const due = sql`n.online_until <= ${fromEpochMs(now)} OR (${rollout.state === 'running' || rollout.state === 'succeeded'} AND ${soaked})`;
+    queries.push(
+      members(
+        sql`m.state IN ('applying', 'soaking', 'rolling_back') AND (SELECT ${due} FROM nodes n WHERE n.id = m.node_id)`,
+      ),
+    );
+  }
+  if (mode) queries.push(members(sql`m.state = 'applying' AND ${order(sql`o.mode <> ${mode}`)}`));
+  if (states.length > 0) queries.push(members(sql`m.state = ANY (${states}::text[])`));
+  if (untouched) queries.push(members(sql`m.phase = 'untouched'`));
+  if (queue) {
+    const pending = queue.of === 'pending';
+    const where = allOf(
+      pending
+        ? sql`m.state = 'pending'`
+        : sql`m.phase = 'forward' AND ${order(sql`o.rollout_id = m.rollout_id`)}`,
+      queue.full.length > 0 && sql`m.spread <> ALL (${queue.full}::text[])`,
+    );
+    queries.push(
+      members(where, sql`ORDER BY ${pending ? sql`m.wave, m.rank` : sql`m.rank`} LIMIT ${queue.limit}`),
+    );
+  }
+  return queries;
+}
+
+function loadSubjects(tx: Queryable, rolloutId: string, ids: Sql): Promise<Subject[]> {
+  // OFFSET 0 keeps each lookup on its primary key, whatever the statistics say.
+  return selectRows(
+    tx,
+    sql`SELECT s.* FROM (${ids}) AS wanted(id), LATERAL (
+          SELECT ${NODE_FACTS} AS node, ${MEMBER_RECORD} AS member, o.watched,
+            coalesce(o.rollout_id = ${rolloutId}::uuid, false) AS owned,
+            CASE WHEN o.order_id IS NOT NULL THEN
+              json_build_object('id', o.order_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch) END AS "order"
+          FROM nodes n JOIN node_reports r ON r.node_id = wanted.id JOIN node_orders o ON o.node_id = wanted.id
+          LEFT JOIN (SELECT * FROM rollout_nodes WHERE node_id = wanted.id OFFSET 0) m ON m.rollout_id = ${rolloutId}::uuid
+          WHERE n.id = wanted.id OFFSET 0) s`,
+  );
+}
+
+/** Untouched nodes bear witness. Where there are none, those that have passed their soak do. */
+async function loadWitnesses(
+  tx: Queryable,
+  rolloutId: string,
+  now: number,
+  span: { from: number; to: number },
+): Promise<Witnesses> {
+  const online = sql`n.online_until > ${fromEpochMs(now)}`;
+  const [witnesses] = await selectRows<Witnesses>(
+    tx,
+    sql`SELECT count(*) AS total,
+               count(*) FILTER (WHERE NOT ${online} AND n.last_seen_at < ${fromEpochMs(span.to)}) AS lost,
+               ${epochMs(sql`min(n.last_seen_at) FILTER (WHERE ${online})`)} AS "heardSince"
+        FROM nodes n JOIN node_orders o ON o.node_id = n.id
+        LEFT JOIN rollout_nodes m ON m.node_id = n.id AND m.rollout_id = ${rolloutId}::uuid AND m.phase <> 'untouched'
+        WHERE n.deleted_at IS NULL AND NOT o.watched AND n.online_until > ${fromEpochMs(span.from)}
+          AND (m.node_id IS NULL OR m.state IN ('patched', 'deferred', 'skipped'))
+        GROUP BY m.state IS NOT DISTINCT FROM 'patched' ORDER BY m.state IS NOT DISTINCT FROM 'patched' LIMIT 1`,
+  );
+  return witnesses ?? { total: 0, lost: 0, heardSince: null };
+}
+
+/** Empties part of the inbox, so the plan must be applied in the same transaction. */
+export async function loadSnapshot(
+  tx: Queryable,
+  rollout: RolloutRecord,
+  patch: PatchFacts,
+): Promise<Snapshot> {
+  const now = await databaseNow(tx);
+  // Asked before the nodes are read: if it is up, any fresh grace has been given already.
+  const controlPlaneUp = await isControlPlaneUp(tx);
+  const { ids, backlog } = await drainInbox(tx, rollout.id, BATCH);
+  const spread = await inFlightBySpread(tx, rollout);
+  const queries = queriesFor(inquire(rollout, now, ids.length, spread), rollout, now);
+  if (ids.length > 0) queries.push(sql`SELECT unnest(${uuids(ids)})`);
+  const subjects = queries.length > 0 ? await loadSubjects(tx, rollout.id, unionOf(queries)) : [];
+  const span = now >= rollout.sweepAt && rollout.state !== 'paused' ? silenceSpan(subjects, now) : null;
+  const witnesses = span && (await loadWitnesses(tx, rollout.id, now, span));
+  return { now, rollout, patch, controlPlaneUp, subjects, backlog, inFlightBySpread: spread, witnesses };
+}

@@ -1,0 +1,41 @@
+import { planStep } from '../planner/plan.js';
+import type { NodeFacts, Plan, Snapshot } from '../planner/snapshot.js';
+import { kernelOf } from '../planner/waves.js';
+import { applyPlan } from '../store/apply-plan.js';
+import type { Database } from '../store/database.js';
+import { learnObjects } from '../store/learn-objects.js';
+import { loadSnapshot } from '../store/load-snapshot.js';
+import { takeGate } from '../store/locks.js';
+import { findPatch, toPatchFacts } from '../store/patches.js';
+import { lockRollout, toRecord } from '../store/rollout-row.js';
+
+/** One node of each real kernel that completed the patch in this step. A simulated one only repeats what it was told. */
+function newlyPatched({ subjects }: Snapshot, { members }: Plan): NodeFacts[] {
+  const done = subjects.filter(({ node, member }) => {
+    const state = members.get(node.id)?.state;
+    return (
+      node.kernel === 'linux' && member?.state === 'applying' && (state === 'soaking' || state === 'patched')
+    );
+  });
+  return [...new Map(done.map(({ node }) => [kernelOf(node), node])).values()];
+}
+
+/** Plans and applies one step under the rollout's lock, so that any number of workers may ask for it. */
+export async function stepRollout(
+  db: Database,
+  id: string,
+): Promise<{ again: boolean; dueInMs: number | null }> {
+  return db.transaction(async (tx) => {
+    await takeGate(tx, 'shared');
+    const row = await lockRollout(tx, id);
+    if (!row) return { again: false, dueInMs: null };
+    const patch = await findPatch(tx, row.patchName);
+    const snapshot = await loadSnapshot(tx, toRecord(row), toPatchFacts(patch));
+    const plan = planStep(snapshot);
+    await applyPlan(tx, plan, snapshot.now);
+    for (const node of newlyPatched(snapshot, plan))
+      await learnObjects(tx, await findPatch(tx, patch.name), node);
+    const dueInMs = plan.rollout.dueAt === null ? null : Math.max(0, plan.rollout.dueAt - snapshot.now);
+    return { again: dueInMs === 0, dueInMs };
+  });
+}
