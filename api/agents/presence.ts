@@ -1,0 +1,92 @@
+import type { FastifyBaseLogger } from 'fastify';
+import type { Database } from '../../store/database.js';
+import { countSyncers, hintReports, keepAlive, storeHeartbeats } from '../../store/presence.js';
+import { chunksOf } from '../../store/sql.js';
+import type { ApiSettings } from '../settings.js';
+import { Ticker } from '../ticker.js';
+import { onlineMsFor, type Pace, paceFor } from './pacing.js';
+import type { Session } from './sessions.js';
+
+const FLUSH_MS = 500;
+const FLUSH_BATCH = 5000;
+const RECOUNT_MS = 5000;
+
+/** Tells the database who has been heard, in batches, and that somebody is listening. */
+export class Presence {
+  pace: Pace;
+  private heard = new Set<Session>();
+  private news = false;
+  private readonly tickers: Ticker[];
+
+  constructor(
+    private readonly db: Database,
+    private readonly settings: ApiSettings,
+    log: FastifyBaseLogger,
+  ) {
+    this.pace = paceFor(settings, { nodes: 0, watched: 0 });
+    const flushMs = Math.min(FLUSH_MS, settings.watchIntervalMs / 2, settings.silenceGraceMs / 8);
+    const recount = async (): Promise<void> => void (this.pace = paceFor(settings, await countSyncers(db)));
+    this.tickers = [
+      new Ticker('count the nodes', RECOUNT_MS, recount, log),
+      new Ticker('store heartbeats', flushMs, () => this.flush(), log),
+    ];
+  }
+
+  async start(): Promise<void> {
+    for (const ticker of this.tickers) await ticker.poke();
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(this.tickers.map((ticker) => ticker.stop()));
+    await this.flushHeartbeats().catch(() => undefined);
+  }
+
+  /** A node that syncs faster than it was told to is not written down any faster. */
+  noteSync(session: Session, intervalMs: number): void {
+    const now = performance.now();
+    if (now - session.notedAt < intervalMs / 2 && intervalMs === session.notedIntervalMs) return;
+    session.notedAt = now;
+    session.notedIntervalMs = intervalMs;
+    this.heard.add(session);
+  }
+
+  /** A stored report was its own heartbeat. */
+  noteReport(session: Session, intervalMs: number): void {
+    session.notedAt = performance.now();
+    session.notedIntervalMs = intervalMs;
+    this.heard.delete(session);
+    this.noteNews();
+  }
+
+  noteNews(): void {
+    this.news = true;
+  }
+
+  private async flushHeartbeats(): Promise<void> {
+    const heard = [...this.heard];
+    this.heard = new Set();
+    try {
+      for (const chunk of chunksOf(heard, FLUSH_BATCH)) {
+        const now = performance.now();
+        const beats = chunk.map(({ id, notedAt, notedIntervalMs }) => ({
+          id,
+          ageMs: now - notedAt,
+          onlineMs: onlineMsFor(this.settings, notedIntervalMs),
+        }));
+        if ((await storeHeartbeats(this.db, beats)) > 0) this.news = true;
+      }
+    } catch (error) {
+      for (const session of heard) this.heard.add(session);
+      throw error;
+    }
+  }
+
+  /** Heartbeats first: an API that cannot store them must not vouch for anybody's silence. */
+  private async flush(): Promise<void> {
+    await this.flushHeartbeats();
+    await keepAlive(this.db, this.settings.silenceGraceMs / 2, onlineMsFor(this.settings, this.pace.idleMs));
+    if (!this.news) return;
+    this.news = false;
+    await hintReports(this.db);
+  }
+}

@@ -1,0 +1,99 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify';
+import * as z from 'zod';
+import { Refusal } from '../../protocol/problem.js';
+import { AGENT_PATHS, EnrolRequest, SyncRequest } from '../../protocol/sync.js';
+import { Sha256 } from '../../protocol/text.js';
+import type { JoinToken } from '../../protocol/token.js';
+import { isAssigned } from '../../store/builds.js';
+import { type Enrolment, enrolNodes } from '../../store/enrolment.js';
+import { findJoinTokens } from '../../store/join-tokens.js';
+import { hashSecret } from '../../store/secrets.js';
+import { Batcher } from '../batcher.js';
+import type { ApiContext } from '../context.js';
+import { bearerOf } from '../sign-in.js';
+import { buildFiles } from './build-files.js';
+import { onlineMsFor } from './pacing.js';
+import { Presence } from './presence.js';
+import { type Session, Sessions } from './sessions.js';
+import { Syncs, unknownNode } from './sync.js';
+
+const ENROL_BATCH = 500;
+
+/** Everything here takes a join token. */
+function enrolmentScope(app: FastifyInstance, { db, settings, guard }: ApiContext, presence: Presence): void {
+  const limits = { size: ENROL_BATCH, backlog: settings.maxBacklog };
+  const joinTokens = new Batcher((secrets: string[]) => findJoinTokens(db, secrets), limits);
+  const enrolments = new Batcher((batch: Enrolment[]) => enrolNodes(db, batch), limits);
+  app.decorateRequest('joinToken', null);
+  app.addHook('onRequest', async (request) => {
+    request.setDecorator(
+      'joinToken',
+      await guard.check(request, 'join token', (secret) => joinTokens.submit(secret)),
+    );
+  });
+
+  app.post<{ Body: EnrolRequest }>(
+    AGENT_PATHS.enrol,
+    { schema: { body: EnrolRequest } },
+    async (request, reply) => {
+      const answer = await enrolments.submit({
+        joinToken: request.getDecorator<JoinToken>('joinToken'),
+        joinSecret: bearerOf(request),
+        request: request.body,
+        onlineMs: onlineMsFor(settings, presence.pace.idleMs),
+      });
+      if (answer instanceof Refusal) throw answer;
+      presence.noteNews();
+      return reply.code(201).send(answer);
+    },
+  );
+}
+
+/** Everything here takes a node's credential, and no route names a node: a node can act only as itself. */
+function nodeScope(app: FastifyInstance, { db, settings }: ApiContext, presence: Presence): void {
+  const sessions = new Sessions(db, settings.maxBacklog, app.log);
+  const syncs = new Syncs(db, settings, sessions, presence);
+  const buildFile = buildFiles(db);
+  const sessionOf = (request: FastifyRequest): Session => request.getDecorator<Session>('session');
+  app.addHook('onReady', () => sessions.start());
+  app.addHook('preClose', async () => syncs.close());
+  app.addHook('onClose', () => sessions.stop());
+
+  app.decorateRequest('session', null);
+  // With a callback and not a promise, because most syncs need no waiting.
+  app.addHook('onRequest', (request, _reply, done) => {
+    const admit = (session: Session | null): void => {
+      request.setDecorator('session', session);
+      done(session ? undefined : unknownNode());
+    };
+    const hash = hashSecret(bearerOf(request));
+    const cached = sessions.cached(hash);
+    if (cached) admit(cached);
+    else sessions.find(hash).then(admit, done);
+  });
+
+  app.post<{ Body: SyncRequest }>(AGENT_PATHS.sync, { schema: { body: SyncRequest } }, (request, reply) =>
+    syncs.answer(sessionOf(request), request.body, reply.raw),
+  );
+
+  const schema = { params: z.object({ sha256: Sha256 }) };
+  app.get<{ Params: { sha256: string } }>(
+    `${AGENT_PATHS.builds}/:sha256`,
+    { schema },
+    async (request, reply) => {
+      const { sha256 } = request.params;
+      if (!(await isAssigned(db, sessionOf(request).id, sha256))) {
+        throw new Refusal(403, 'not-assigned', 'This build is not assigned to this node.');
+      }
+      return reply.type('application/octet-stream').send(await buildFile(sha256));
+    },
+  );
+}
+
+export async function serveAgents(app: FastifyInstance, context: ApiContext): Promise<void> {
+  const presence = new Presence(context.db, context.settings, app.log);
+  app.addHook('onReady', () => presence.start());
+  app.addHook('onClose', () => presence.stop());
+  await app.register(async (scope) => enrolmentScope(scope, context, presence));
+  await app.register(async (scope) => nodeScope(scope, context, presence));
+}

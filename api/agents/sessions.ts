@@ -1,0 +1,128 @@
+import type { FastifyBaseLogger } from 'fastify';
+import { Refusal } from '../../protocol/problem.js';
+import type { Database } from '../../store/database.js';
+import { NODE_CHANNEL, nodeChangesSince } from '../../store/node-changes.js';
+import { type SessionRow, sessionsByHash, sessionsById } from '../../store/sessions.js';
+import { chunksOf } from '../../store/sql.js';
+import { Batcher } from '../batcher.js';
+import { Ticker } from '../ticker.js';
+
+const FOLLOW_MS = 1000;
+/** Past this, a revocation may have been missed, so the cache answers for nobody. */
+const STALE_MS = 5000;
+const LOAD_BATCH = 5000;
+
+export interface Session extends SessionRow {
+  /** The node has been deleted. */
+  gone: boolean;
+  /** When this process last noted a sync of the node for the database, and under which interval. */
+  notedAt: number;
+  notedIntervalMs: number;
+  /** Ends the poll that is being held. */
+  release: (() => void) | null;
+}
+
+/** What this process knows of the nodes that sync with it. It follows the database's changes to stay true. */
+export class Sessions {
+  private readonly byHash = new Map<string, Session>();
+  private readonly byId = new Map<string, Session>();
+  private readonly misses: Batcher<string, Session | null>;
+  private readonly refreshes: Batcher<string, undefined>;
+  private readonly follower: Ticker;
+  private stopListening = (): void => undefined;
+  private position: string | null = null;
+  private followedAt = -Infinity;
+  private lastRead: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly db: Database,
+    backlog: number,
+    log: FastifyBaseLogger,
+  ) {
+    const limits = { size: LOAD_BATCH, backlog };
+    this.misses = new Batcher((hashes) => this.inTurn(() => this.load(hashes)), limits);
+    this.refreshes = new Batcher((ids) => this.inTurn(() => this.reload(ids)).then(() => []), limits);
+    this.follower = new Ticker(
+      'follow changes to nodes',
+      FOLLOW_MS,
+      () => this.inTurn(() => this.follow()),
+      log,
+    );
+  }
+
+  async start(): Promise<void> {
+    this.stopListening = this.db.listen(NODE_CHANNEL, () => void this.follower.poke());
+    await this.follower.poke();
+  }
+
+  releaseAll(): void {
+    for (const session of this.byId.values()) session.release?.();
+  }
+
+  async stop(): Promise<void> {
+    this.stopListening();
+    await this.follower.stop();
+  }
+
+  cached(hash: string): Session | undefined {
+    if (performance.now() - this.followedAt > STALE_MS) {
+      throw new Refusal(503, 'unavailable', 'The database is not answering. Try again shortly.');
+    }
+    return this.byHash.get(hash);
+  }
+
+  find(hash: string): Promise<Session | null> {
+    return this.misses.submit(hash);
+  }
+
+  /** For when a request disagrees with the cache: another API may have stored something since. */
+  refresh({ id }: Session): Promise<void> {
+    return this.refreshes.submit(id);
+  }
+
+  /** Reads take turns, or a slow one could put back a row that a change had already outdated. */
+  private inTurn<Result>(read: () => Promise<Result>): Promise<Result> {
+    const result = this.lastRead.then(read);
+    this.lastRead = result.catch(() => undefined);
+    return result;
+  }
+
+  private async load(hashes: string[]): Promise<(Session | null)[]> {
+    for (const row of await sessionsByHash(this.db, hashes)) {
+      if (this.byId.has(row.id)) continue;
+      const session = { ...row, gone: false, notedAt: -Infinity, notedIntervalMs: 0, release: null };
+      this.byId.set(row.id, session);
+      this.byHash.set(row.hash, session);
+    }
+    return hashes.map((hash) => this.byHash.get(hash) ?? null);
+  }
+
+  private async reload(ids: string[]): Promise<void> {
+    const rows = new Map((await sessionsById(this.db, ids)).map((row) => [row.id, row]));
+    for (const id of ids) {
+      const [session, row] = [this.byId.get(id), rows.get(id)];
+      if (!session) continue;
+      const news = row?.generation !== session.generation || row.instance !== session.instance;
+      if (row) Object.assign(session, row);
+      else this.forget(session);
+      if (news) session.release?.();
+    }
+  }
+
+  private forget(session: Session): void {
+    session.gone = true;
+    this.byId.delete(session.id);
+    this.byHash.delete(session.hash);
+  }
+
+  private async follow(): Promise<void> {
+    const began = performance.now();
+    const { position, ids } = await nodeChangesSince(this.db, this.position);
+    // After an absence the changes may have been pruned, or the database restored from a backup.
+    const lost = began - this.followedAt > STALE_MS;
+    const stale = lost ? [...this.byId.keys()] : ids.filter((id) => this.byId.has(id));
+    for (const chunk of chunksOf(stale, LOAD_BATCH)) await this.reload(chunk);
+    this.position = position;
+    this.followedAt = lost ? performance.now() : began;
+  }
+}

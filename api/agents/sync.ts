@@ -1,0 +1,119 @@
+import type { ServerResponse } from 'node:http';
+import type { Desired } from '../../protocol/desired.js';
+import { LIMITS } from '../../protocol/limits.js';
+import { Refusal } from '../../protocol/problem.js';
+import type { Report } from '../../protocol/report.js';
+import type { SyncAnswer, SyncRequest } from '../../protocol/sync.js';
+import type { Database } from '../../store/database.js';
+import { desiredStates } from '../../store/desired-state.js';
+import { type IncomingReport, needsGate, storeReports } from '../../store/store-reports.js';
+import { Batcher } from '../batcher.js';
+import type { ApiSettings } from '../settings.js';
+import { jittered, onlineMsFor } from './pacing.js';
+import type { Presence } from './presence.js';
+import type { Session, Sessions } from './sessions.js';
+
+const REPORT_BATCH = 500;
+const DESIRED_BATCH = 2000;
+
+export function unknownNode(): Refusal {
+  return new Refusal(401, 'unauthorized', 'The credential is unknown, or its node has been deleted.');
+}
+
+/** Resolves when there is news for the node, its time is up, or the agent has hung up. */
+function hold(session: Session, ms: number, response: ServerResponse): Promise<void> {
+  // One held poll for each node, so that no node can hold many sockets.
+  session.release?.();
+  return new Promise((resolve) => {
+    const release = (): void => {
+      clearTimeout(timer);
+      response.off('close', release);
+      if (session.release === release) session.release = null;
+      resolve();
+    };
+    const timer = setTimeout(release, ms);
+    response.on('close', release);
+    session.release = release;
+  });
+}
+
+/** The sync route. With nothing changed, it answers from memory. */
+export class Syncs {
+  /** Trouble has a lane of its own, because it waits for the dispatch gate. */
+  private readonly plain: Batcher<IncomingReport, boolean>;
+  private readonly gated: Batcher<IncomingReport, boolean>;
+  private readonly desired: Batcher<string, Desired | null>;
+  private closing = false;
+
+  constructor(
+    db: Database,
+    private readonly settings: ApiSettings,
+    private readonly sessions: Sessions,
+    private readonly presence: Presence,
+  ) {
+    const backlog = settings.maxBacklog;
+    this.plain = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
+    this.gated = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
+    this.desired = new Batcher((ids) => desiredStates(db, ids), { size: DESIRED_BATCH, backlog });
+  }
+
+  close(): void {
+    this.closing = true;
+    this.sessions.releaseAll();
+  }
+
+  async answer(session: Session, request: SyncRequest, response: ServerResponse): Promise<SyncAnswer> {
+    const { instance, seq, generation, report } = request;
+    const { idleMs, watchedMs } = this.presence.pace;
+    const busy = session.watched || (report ? report.transition !== null : session.inTransition);
+    const intervalMs = busy ? watchedMs : idleMs;
+
+    if (report) await this.store(session, request, report, intervalMs);
+    if (session.instance !== instance || session.seq < seq) await this.sessions.refresh(session);
+    const refused = this.turnAway(session, request);
+    if (refused) return refused;
+    if (session.seq < seq) return { status: 'send-report' };
+    this.presence.noteSync(session, intervalMs);
+
+    let nextMs = jittered(intervalMs);
+    const holdMs = Math.min(request.waitMs, nextMs, LIMITS.holdMs);
+    if (holdMs > 0 && session.generation <= generation && !this.closing) {
+      await hold(session, holdMs, response);
+      nextMs = 0;
+      const displaced = this.turnAway(session, request);
+      if (displaced) return displaced;
+    }
+    if (this.closing) response.setHeader('connection', 'close');
+    if (session.generation <= generation) return { status: 'ok', nextMs, watched: session.watched };
+    const desired = await this.desired.submit(session.id);
+    if (desired === null) throw unknownNode();
+    return { status: 'ok', nextMs, watched: session.watched, desired };
+  }
+
+  private async store(
+    session: Session,
+    { instance, seq, claim }: SyncRequest,
+    report: Report,
+    intervalMs: number,
+  ): Promise<void> {
+    const current = session.instance === instance;
+    if (current ? seq <= session.seq : claim === undefined) return;
+    const onlineMs = onlineMsFor(this.settings, intervalMs);
+    const incoming = { id: session.id, instance, seq, claim, report, onlineMs };
+    if (!(await (needsGate(incoming) ? this.gated : this.plain).submit(incoming))) return;
+    this.presence.noteReport(session, intervalMs);
+    // After a claim, the session is read again.
+    if (session.instance !== instance || seq <= session.seq) return;
+    session.seq = seq;
+    session.inTransition = report.transition !== null;
+  }
+
+  private turnAway(session: Session, { instance, claim }: SyncRequest): SyncAnswer | null {
+    if (session.gone) throw unknownNode();
+    if (session.instance === instance) return null;
+    const refused = session.conflict && claim?.epoch === session.epoch;
+    return refused
+      ? { status: 'conflict', nextMs: jittered(this.presence.pace.idleMs) }
+      : { status: 'claim', epoch: session.epoch };
+  }
+}

@@ -1,0 +1,82 @@
+import Fastify, { type FastifyBaseLogger, type FastifyInstance, type FastifyServerOptions } from 'fastify';
+import type * as z from 'zod';
+import { LIMITS } from '../protocol/limits.js';
+import { Refusal } from '../protocol/problem.js';
+import { type Database, databaseNow } from '../store/database.js';
+import { serveAgents } from './agents/scope.js';
+import { serveDashboard } from './dashboard.js';
+import { acceptJson } from './json-body.js';
+import { serveMetrics } from './metrics.js';
+import { serveOpenApi } from './openapi.js';
+import { operatorScope } from './operator/scope.js';
+import { answerClientError, answerError, invalid } from './problems.js';
+import { type ApiSettings, DEFAULT_API_SETTINGS } from './settings.js';
+import { SignInGuard } from './sign-in.js';
+
+const RECEIVE_TIMEOUT_MS = 120_000;
+/** How long requests in progress get to end when the server closes. */
+const CLOSE_GRACE_MS = 5000;
+const IDLE_SWEEP_MS = 50;
+
+export interface ApiOptions {
+  db: Database;
+  log: FastifyBaseLogger;
+  settings?: Partial<ApiSettings>;
+}
+
+function createServer(log: FastifyBaseLogger, { tls, trustProxy }: ApiSettings): FastifyInstance {
+  const options: FastifyServerOptions = {
+    loggerInstance: log,
+    // Thousands of syncs a second would drown the log. The audit log has every operator's action.
+    disableRequestLogging: true,
+    childLoggerFactory: (logger) => logger,
+    // Only the proxy's own entry: the rest of the header is the client's to write.
+    trustProxy: trustProxy && ((_address, hop) => hop === 0),
+    bodyLimit: LIMITS.bodyBytes,
+    requestTimeout: RECEIVE_TIMEOUT_MS,
+    exposeHeadRoutes: false,
+    routerOptions: { maxParamLength: 1000 },
+    frameworkErrors: answerError,
+    clientErrorHandler: answerClientError,
+  };
+  // With `https: null` it serves plain HTTP. Nothing that we use differs between the two servers.
+  const app = Fastify({ ...options, https: tls } as FastifyServerOptions);
+  app.addHook('preClose', async () => {
+    // A connection that is busy now would otherwise be kept alive afterwards.
+    const sweep = setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref();
+    const deadline = setTimeout(() => app.server.closeAllConnections(), CLOSE_GRACE_MS).unref();
+    app.server.once('close', () => [sweep, deadline].forEach(clearTimeout));
+  });
+  return app;
+}
+
+/** The whole API, not yet listening. */
+export async function buildApi({ db, log, settings: given }: ApiOptions): Promise<FastifyInstance> {
+  const settings = { ...DEFAULT_API_SETTINGS, ...given };
+  const app = createServer(log, settings);
+  acceptJson(app);
+  app.setValidatorCompiler<z.ZodType>(({ schema, httpPart = 'body' }) => (data) => {
+    const parsed = schema.safeParse(data ?? {});
+    return parsed.success ? { value: parsed.data } : { error: invalid(parsed.error.issues, httpPart) };
+  });
+  app.setErrorHandler(answerError);
+  app.setNotFoundHandler(({ method, url }) => {
+    throw new Refusal(404, 'not-found', `There is no route ${method} ${url.split('?')[0]?.slice(0, 200)}.`);
+  });
+
+  serveMetrics(app, db);
+  serveOpenApi(app);
+  app.get('/healthz', () => ({ status: 'ok' }));
+  app.get('/readyz', async () => {
+    await databaseNow(db.prisma).catch(() => {
+      throw new Refusal(503, 'unavailable', 'The database cannot be reached.');
+    });
+    return { status: 'ok' };
+  });
+  if (settings.dashboardDir !== null) serveDashboard(app, settings.dashboardDir);
+
+  const context = { db, settings, guard: new SignInGuard(settings.maxAuthFailuresPerMinute) };
+  await serveAgents(app, context);
+  await app.register(async (scope) => operatorScope(scope, context));
+  return app;
+}

@@ -1,0 +1,9 @@
+import type { Database } from '../store/database.js';
+import type { ApiSettings } from './settings.js';
+import type { SignInGuard } from './sign-in.js';
+
+export interface ApiContext {
+  db: Database;
+  settings: ApiSettings;
+  guard: SignInGuard;
+}

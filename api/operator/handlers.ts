@@ -1,0 +1,111 @@
+import { getCve, fleetSummary, listCves } from '../../store/coverage.js';
+import { addSignature } from '../../store/builds.js';
+import { createRollout, dryRunRollout } from '../../store/create-rollout.js';
+import type { Cause } from '../../store/events.js';
+import { listEvents } from '../../store/events.js';
+import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/join-tokens.js';
+import { deleteNode, intervene, resolveConflict } from '../../store/node-actions.js';
+import { fleetMap, getNode, listNodes } from '../../store/nodes.js';
+import { createPatch, deletePatch, findPatch, listPatches, toPatch } from '../../store/patches.js';
+import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/policies.js';
+import { createPreflight, getPreflight, listPreflightNodes, listPreflights } from '../../store/preflights.js';
+import { actOnRollout, withdrawPatch } from '../../store/rollout-actions.js';
+import {
+  getRollout,
+  listBlockers,
+  listCauses,
+  listMembers,
+  listProgress,
+  listRollouts,
+} from '../../store/rollout-views.js';
+import { createToken, listTokens, revokeToken } from '../../store/tokens.js';
+import { Refusal } from '../../protocol/problem.js';
+import type { RolloutAction } from '../../protocol/rollout.js';
+import type { ApiContext } from '../context.js';
+import type { ChangeStream } from './change-stream.js';
+import { exportCve } from './cve-export.js';
+import type { Call, Handlers } from './handler.js';
+import { buildUploader } from './upload.js';
+import { webhookHandlers } from './webhooks.js';
+
+function causeOf({ actor, body }: { actor: string; body?: { reason?: string } | null }): Cause {
+  return { actor, reason: body?.reason };
+}
+
+function idempotencyKeyOf({ request }: Call<'createRollout'>): string | null {
+  const key = request.headers['idempotency-key'];
+  if (key === undefined) return null;
+  if (typeof key === 'string' && /^[ -~]{1,255}$/.test(key)) return key;
+  throw new Refusal(400, 'invalid', 'Idempotency-Key: must be 1 to 255 printable ASCII characters');
+}
+
+/** One for every route in the table, which the compiler checks. */
+export function operatorHandlers(context: ApiContext, stream: ChangeStream): Handlers {
+  const { db, settings } = context;
+  const act =
+    (action: RolloutAction): Handlers['pause'] =>
+    (call) =>
+      actOnRollout(db, call.params.id, action, causeOf(call));
+  return {
+    whoami: ({ token }) => token,
+    createToken: ({ body, actor }) => createToken(db, body, actor),
+    listTokens: ({ query }) => listTokens(db, query),
+    revokeToken: ({ params, actor }) => revokeToken(db, params.id, actor),
+    createJoinToken: ({ body, actor }) => createJoinToken(db, body, actor),
+    listJoinTokens: ({ query }) => listJoinTokens(db, query),
+    revokeJoinToken: ({ params, actor }) => revokeJoinToken(db, params.id, actor),
+
+    createPatch: ({ body, actor }) => createPatch(db, body, actor),
+    listPatches: ({ query }) => listPatches(db, query),
+    getPatch: async ({ params }) => toPatch(await findPatch(db.prisma, params.name)),
+    deletePatch: ({ params, actor }) => deletePatch(db, params.name, actor),
+    withdrawPatch: (call) => withdrawPatch(db, call.params.name, causeOf(call)),
+    uploadBuild: buildUploader(db),
+    signBuild: ({ params, body, actor }) => addSignature(db, params, body, actor),
+
+    putPolicy: ({ params, body, actor }) => putPolicy(db, params.name, body, actor),
+    listPolicies: ({ query }) => listPolicies(db, query),
+    getPolicy: ({ params }) => getPolicy(db.prisma, params.name),
+    deletePolicy: ({ params, actor }) => deletePolicy(db, params.name, actor),
+
+    createRollout: (call) => createRollout(db, call.body, call.actor, idempotencyKeyOf(call)),
+    dryRunRollout: ({ body }) => dryRunRollout(db, body),
+    listRollouts: ({ query }) => listRollouts(db, query),
+    getRollout: ({ params }) => getRollout(db, params.id),
+    listMembers: ({ params, query }) => listMembers(db, params.id, query),
+    listCauses: ({ params }) => listCauses(db, params.id),
+    listBlockers: ({ params }) => listBlockers(db, params.id),
+    listProgress: ({ params }) => listProgress(db, params.id),
+    pause: act('pause'),
+    resume: act('resume'),
+    approve: act('approve'),
+    abort: act('abort'),
+    rollback: act('rollback'),
+    retry: act('retry'),
+
+    listNodes: ({ query }) => listNodes(db, query),
+    getNode: ({ params }) => getNode(db.prisma, params.id),
+    deleteNode: ({ params, actor }) => deleteNode(db, params.id, actor),
+    reverseNode: (call) => intervene(db, call.params.id, { kind: 'reverse' }, causeOf(call)),
+    signalNode: (call) => intervene(db, call.params.id, { kind: 'signal' }, causeOf(call)),
+    forceNode: (call) =>
+      intervene(db, call.params.id, { kind: 'force', clearedBy: call.body.clearedBy }, causeOf(call)),
+    resolveNode: (call) => resolveConflict(db, call.params.id, causeOf(call)),
+
+    createPreflight: async ({ body, actor }) =>
+      getPreflight(db, await createPreflight(db, body, actor, settings.preflightTimeoutMs)),
+    listPreflights: ({ query }) => listPreflights(db, query),
+    getPreflight: ({ params }) => getPreflight(db, params.id),
+    listPreflightNodes: ({ params, query }) => listPreflightNodes(db, params.id, query),
+
+    getFleet: () => fleetSummary(db),
+    getFleetMap: ({ query }) => fleetMap(db, query),
+    listCves: ({ query }) => listCves(db, query),
+    getCve: ({ params, query }) => getCve(db, params.id, query),
+    exportCve: ({ params, reply }) => exportCve(db, params.id, reply),
+    listEvents: ({ query }) => listEvents(db, query),
+    stream: ({ request, reply }) => stream.open(request, reply),
+
+    ...webhookHandlers(context),
+  };
+}

@@ -1,0 +1,104 @@
+import type { FastifyInstance, FastifyRequest, FastifySchema } from 'fastify';
+import { LIMITS } from '../../protocol/limits.js';
+import { Refusal } from '../../protocol/problem.js';
+import { methodAndPath, type Route, type RouteName, ROUTES } from '../../protocol/routes.js';
+import { roleAllows, type Token } from '../../protocol/token.js';
+import { findToken } from '../../store/tokens.js';
+import { overloaded } from '../batcher.js';
+import type { ApiContext } from '../context.js';
+import { ChangeStream } from './change-stream.js';
+import type { Call } from './handler.js';
+import { operatorHandlers } from './handlers.js';
+
+/** Operators' requests are not batched, so far fewer of them may wait than of the agents'. */
+const BACKLOG_DIVISOR = 20;
+
+type Handler = (call: Call<RouteName>) => unknown;
+
+function tokenOf(request: FastifyRequest): Token {
+  return request.getDecorator<Token>('token');
+}
+
+function schemaOf({ params, query, body }: Route): FastifySchema {
+  return { ...(params && { params }), ...(query && { querystring: query }), ...(body && { body }) };
+}
+
+function addRoute(app: FastifyInstance, route: Route, handler: Handler): void {
+  const { method, path } = methodAndPath(route);
+  const status = route.status ?? (route.answer || route.produces ? 200 : 204);
+  app.route({
+    method,
+    url: path,
+    schema: schemaOf(route),
+    bodyLimit: route.consumes ? LIMITS.buildBytes : LIMITS.bodyBytes,
+    // Before the body is read, so that nobody can send a large one without the right to.
+    onRequest: async (request) => {
+      const { role } = tokenOf(request);
+      if (roleAllows(role, route.role)) return;
+      throw new Refusal(
+        403,
+        'forbidden',
+        `This takes the role ${route.role}, and the token's role is ${role}.`,
+      );
+    },
+    handler: async (request, reply) => {
+      const { params, query, body } = request;
+      const token = tokenOf(request);
+      const answer = await handler({
+        params,
+        query,
+        body,
+        token,
+        actor: `token:${token.name}`,
+        request,
+        reply,
+      });
+      return reply.code(status).send(answer);
+    },
+  });
+}
+
+/** Refuses work at once when too much of it is waiting for the database. */
+function admission(limit: number): <Result>(work: () => Result) => Promise<Awaited<Result>> {
+  let waiting = 0;
+  return async <Result>(work: () => Result): Promise<Awaited<Result>> => {
+    if (waiting >= limit) throw overloaded();
+    waiting += 1;
+    try {
+      return await work();
+    } finally {
+      waiting -= 1;
+    }
+  };
+}
+
+/** Every route in this scope takes an operator's token. */
+export async function operatorScope(app: FastifyInstance, context: ApiContext): Promise<void> {
+  const { db, guard, settings } = context;
+  const admit = admission(Math.ceil(settings.maxBacklog / BACKLOG_DIVISOR));
+  const stream = new ChangeStream(db, app.log);
+  app.addHook('preClose', () => stream.close());
+  app.decorateRequest('token', null);
+  app.addHook('onRequest', async (request, reply) => {
+    reply.header('cache-control', 'no-store').header('x-content-type-options', 'nosniff');
+    request.setDecorator(
+      'token',
+      await admit(() => guard.check(request, 'token', (secret) => findToken(db, secret))),
+    );
+  });
+
+  const handlers = operatorHandlers(context, stream) as Record<RouteName, Handler>;
+  for (const [name, route] of Object.entries(ROUTES) as [RouteName, Route][]) {
+    const handler: Handler = (call) => admit(() => handlers[name](call));
+    if (route.consumes === undefined) {
+      addRoute(app, route, handler);
+      continue;
+    }
+    // The bytes say what they are, so their label does not matter.
+    await app.register(async (uploads) => {
+      uploads.removeAllContentTypeParsers();
+      uploads.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+      addRoute(uploads, route, handler);
+    });
+  }
+}
