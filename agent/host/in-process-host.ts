@@ -1,3 +1,4 @@
+import type { KernelImage } from '../kernel/boot.js';
 import { describedPatch } from '../kernel/described-patch.js';
 import { listFolder, readFile, writeFile, type Folder } from '../kernel/file-tree.js';
 import { KernelError } from '../kernel/kernel-error.js';
@@ -7,6 +8,7 @@ import { HostError, type DirectoryEntry, type Host, type LogRecord, type ModuleI
 
 export interface InProcessHostParts {
   readonly kernel: Kernel;
+  readonly image: KernelImage;
   readonly arch: string;
   readonly uptimeMs: () => number;
   /** Told the name of each patch that the kernel has accepted. */
@@ -75,6 +77,11 @@ export class InProcessHost implements Host {
 
   readLog(afterSeq: number): Promise<LogRecord[]> {
     return this.enter('the kernel log', ({ log }) => log.after(afterSeq));
+  }
+
+  installedSymbols(module: string): Promise<string[] | null> {
+    const symbols = this.parts.image.objects.get(module);
+    return this.enter(module, () => symbols?.functions.map(({ name }) => name) ?? null);
   }
 
   private async enter<Result>(what: string, action: (kernel: Kernel) => Result): Promise<Result> {

@@ -66,6 +66,7 @@ export class InProcessMachine {
     const bootedMs = clock.now();
     return new InProcessHost({
       kernel,
+      image,
       arch: spec.arch,
       uptimeMs: () => clock.now() - bootedMs,
       onLoad: (patch) => {

@@ -9,8 +9,11 @@ import { SymbolTable, VMLINUX, type FunctionDefinition } from './symbol-table.js
 import type { Task } from './task.js';
 import { parkedIn, spawnBusyTasks, spawnDefaultTasks } from './workloads.js';
 
-/** The objects that a machine has at boot, by name. Every kernel of one spec can share them. */
-export type KernelImage = ReadonlyMap<string, SymbolTable>;
+/** What a machine has installed. Every kernel of one spec can share it. */
+export interface KernelImage {
+  readonly objects: ReadonlyMap<string, SymbolTable>;
+  readonly loadedAtBoot: ReadonlySet<string>;
+}
 
 export function buildImage(spec: MachineSpec): KernelImage {
   const known = new Map(Object.entries(DEFAULT_FUNCTIONS));
@@ -30,8 +33,12 @@ export function buildImage(spec: MachineSpec): KernelImage {
     const lacking = position - functionsOf(object).filter((other) => other.name === name).length;
     known.set(object, [...functionsOf(object), ...Array.from({ length: lacking }, () => ({ name }))]);
   }
-  const loaded = [VMLINUX, ...(spec.modules ?? known.keys()), ...needed.map(({ object }) => object)];
-  return new Map(loaded.map((object) => [object, new SymbolTable(object, functionsOf(object))]));
+  const loadedAtBoot = new Set([...(spec.modules ?? known.keys()), ...needed.map(({ object }) => object)]);
+  const names = [...known.keys(), ...loadedAtBoot];
+  return {
+    objects: new Map(names.map((name) => [name, new SymbolTable(name, functionsOf(name))])),
+    loadedAtBoot,
+  };
 }
 
 export interface Boot {
@@ -43,11 +50,13 @@ export interface Boot {
 export function boot(spec: MachineSpec, image: KernelImage, seed: number, bootId: string): Boot {
   const { release, cmdline, livepatch, reliableStacks, enforceSignatures } = spec;
   const { kretprobesConflict, forceDisablesRemoval } = spec;
-  const kernel = new Kernel(image.get(VMLINUX) ?? new SymbolTable(VMLINUX, []), {
+  const kernel = new Kernel(image.objects.get(VMLINUX) ?? new SymbolTable(VMLINUX, []), {
     ...{ seed, bootId, release, cmdline, livepatch, reliableStacks, enforceSignatures },
     ...{ kretprobesConflict, forceDisablesRemoval },
   });
-  for (const symbols of image.values()) if (symbols.object !== VMLINUX) kernel.loadModule(symbols);
+  for (const [name, symbols] of image.objects) {
+    if (name !== VMLINUX && image.loadedAtBoot.has(name)) kernel.loadModule(symbols);
+  }
   kernel.ftrace.setEnabled(Number(spec.ftrace));
   for (const probe of spec.probes) kernel.plantProbe(probe.kind, functionRef(probe.in));
   // Before any task exists, so that their transitions end at once.

@@ -8,6 +8,8 @@ export type Sleep = 'interruptible' | 'uninterruptible';
 export type Step =
   /** `path` stands for arguments that send the callee another way: it runs in place of the body. */
   | { readonly op: 'call'; readonly to: FunctionRef; readonly path: readonly Step[] | undefined }
+  /** Goes into an implementation past the handler, as a task did that called it before a later patch. */
+  | { readonly op: 'resume'; readonly code: Code; readonly path: readonly Step[] }
   /** A call from a patch's code to a local symbol, through one of its relocations. */
   | { readonly op: 'call-relocated'; readonly name: string }
   | { readonly op: 'wait'; readonly state: Sleep | 'running'; readonly ms: Range }

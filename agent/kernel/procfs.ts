@@ -96,9 +96,11 @@ function threadsFolder(kernel: Kernel, tgid: number): Folder {
 
 function sysctls(kernel: Kernel): Folder {
   const setFtrace = (text: string): void => {
-    if (!/^\s*-?\d{1,9}\s*$/.test(text)) throw new KernelError('EINVAL', 'invalid', text);
+    const [, sign, digits] = /^\s*(-?)(0x[\da-f]{1,7}|0[0-7]{0,10}|[1-9]\d{0,8})\s*$/i.exec(text) ?? [];
+    if (digits === undefined) throw new KernelError('EINVAL', 'invalid', text);
+    const value = Number(digits.replace(/^0(?=\d)/, '0o'));
     kernel.scheduler.catchUpAll();
-    kernel.ftrace.setEnabled(Number(text));
+    kernel.ftrace.setEnabled(sign ? -value : value);
   };
   return folder({
     ftrace_enabled: valueFile(() => kernel.ftrace.enabled, setFtrace),

@@ -219,6 +219,15 @@ export class Scheduler {
         if (called) this.enter(task, called, step.op === 'call' ? step.path : undefined);
         break;
       }
+      case 'resume':
+        task.stack.push({
+          called: null,
+          code: step.code,
+          steps: step.path,
+          next: 0,
+          returnProbes: undefined,
+        });
+        break;
       case 'patch-point':
         switchIfPending(task);
         break;
