@@ -77,9 +77,8 @@ function parametersOf(schemas: SchemaCatalogue, place: 'path' | 'query', shape?:
 }
 
 function opaque(mediaType: string): Content {
-  return {
-    [mediaType]: { schema: { type: 'string', ...(mediaType.startsWith('text/') || { format: 'binary' }) } },
-  };
+  const format = mediaType.startsWith('text/') ? undefined : 'binary';
+  return { [mediaType]: { schema: { type: 'string', format } } };
 }
 
 function operationOf(schemas: SchemaCatalogue, name: string, route: Described, path: string): Operation {

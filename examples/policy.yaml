@@ -1,6 +1,6 @@
 # Quick enough to watch. On real machines, soak for minutes or hours.
 waves: [1, 5%, 25%, 100%]
-maxInFlight: 60
+maxInFlight: 80
 soak: 1s
 transitionTimeout: 5s
 onStall: wait

@@ -1,0 +1,115 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Command, Option } from 'commander';
+import type { Logger } from 'pino';
+import { type Database, isTransient, openDatabase } from '../../store/database.js';
+import { runningPostgresUrl, startEmbeddedPostgres } from '../../store/embedded-postgres.js';
+import { FolderInUse } from '../../store/embedded-postgres-lock.js';
+import { migrate, pendingMigrations, SchemaMismatch } from '../../store/migrate.js';
+import { CommandFailure, EXIT } from '../failure.js';
+import type { Lifetime } from './lifetime.js';
+import { createLog, LOG_LEVELS } from './log.js';
+
+/** How long a database that is still starting is waited for. */
+const DATABASE_WAIT_MS = 10_000;
+const SHARED_WAIT_MS = 60_000;
+const RETRY_MS = 250;
+const POSTGRES_STOP_TIMEOUT_MS = 60_000;
+
+const DEFAULTS = { data: '.klpfleet', logLevel: 'info' };
+
+export interface StorageFlags {
+  data: string;
+  databaseUrl?: string;
+  logLevel: string;
+  migrate?: boolean;
+}
+
+/** What the API and the worker both stand on. */
+export interface Storage {
+  db: Database;
+  log: Logger;
+  /** The migrations that this start applied. */
+  applied: string[];
+}
+
+export function addStorageFlags(command: Command, defaults: Partial<StorageFlags> = DEFAULTS): void {
+  command
+    .option(
+      '--data <dir>',
+      'the folder for the embedded PostgreSQL and a generated admin token',
+      defaults.data,
+    )
+    .option('--database-url <url>', 'a PostgreSQL to use instead of the embedded one; also DATABASE_URL')
+    .addOption(
+      new Option('--log-level <level>', 'what to log on stderr')
+        .choices(LOG_LEVELS)
+        .default(defaults.logLevel),
+    );
+}
+
+export function addNoMigrateFlag(command: Command): void {
+  command.option('--no-migrate', 'refuse a database that needs migrating, instead of migrating it');
+}
+
+/** The flag, or else the variable that other tools use too. Errors leave the URL out: it holds a password. */
+export function serverUrl(flag: string | undefined, variable: string, schemes: string[]): string | undefined {
+  const url = flag?.trim() || process.env[variable]?.trim() || undefined;
+  if (url === undefined || schemes.some((scheme) => url.startsWith(`${scheme}://`))) return url;
+  throw new CommandFailure(`${variable} must start with ${schemes[0]}://`, EXIT.invalid);
+}
+
+async function embeddedUrl(folder: string, shared: boolean, lifetime: Lifetime): Promise<string> {
+  for (const deadline = Date.now() + SHARED_WAIT_MS; ; await sleep(RETRY_MS)) {
+    lifetime.signal.throwIfAborted();
+    try {
+      const postgres = await startEmbeddedPostgres({ folder });
+      lifetime.onStop(postgres.stop, POSTGRES_STOP_TIMEOUT_MS);
+      void postgres.failed.then((error) => lifetime.fail(error));
+      return postgres.url;
+    } catch (error) {
+      if (!(shared && error instanceof FolderInUse) || Date.now() > deadline) throw error;
+      const url = await runningPostgresUrl(folder);
+      if (url !== null) return url;
+    }
+  }
+}
+
+async function bringUpToDate(url: string, mayMigrate: boolean): Promise<string[]> {
+  if (mayMigrate) return migrate(url);
+  const pending = await pendingMigrations(url);
+  if (pending.length === 0) return [];
+  throw new SchemaMismatch(`The database lacks ${pending.join(', ')}. Run "klpfleet migrate" first.`);
+}
+
+async function whenReachable<T>(work: () => Promise<T>, signal: AbortSignal): Promise<T> {
+  for (const deadline = Date.now() + DATABASE_WAIT_MS; ; await sleep(RETRY_MS)) {
+    signal.throwIfAborted();
+    try {
+      return await work();
+    } catch (error) {
+      if (error instanceof SchemaMismatch) throw error;
+      const passing = isTransient(error);
+      if (passing && Date.now() < deadline) continue;
+      const { message, code } = error as NodeJS.ErrnoException;
+      const status = passing ? EXIT.unreachable : EXIT.failed;
+      throw new CommandFailure(`Cannot use PostgreSQL: ${message || code}`, status);
+    }
+  }
+}
+
+/** With `shared`, an embedded PostgreSQL that another process runs on the same folder is used, not refused. */
+export async function openStorage(
+  flags: StorageFlags,
+  lifetime: Lifetime,
+  { shared }: { shared: boolean },
+): Promise<Storage> {
+  const log = createLog(flags.logLevel);
+  const url =
+    serverUrl(flags.databaseUrl, 'DATABASE_URL', ['postgresql', 'postgres']) ??
+    (await embeddedUrl(flags.data, shared, lifetime));
+  const applied = await whenReachable(() => bringUpToDate(url, flags.migrate ?? true), lifetime.signal);
+  for (const migration of applied) log.info({ migration }, 'applied a migration');
+  const db = openDatabase(url, log);
+  lifetime.onStop(() => db.close());
+  return { db, log, applied };
+}

@@ -1,0 +1,38 @@
+import { type Command, Option } from 'commander';
+import { Duration, durationMs } from '../../protocol/quantity.js';
+import { DEFAULT_RETENTION, startWorker } from '../../worker/worker.js';
+import { checked } from '../flags.js';
+import type { Lifetime } from './lifetime.js';
+import { serverUrl, type Storage } from './storage.js';
+
+export interface WorkerFlags {
+  redisUrl?: string;
+  retention: string;
+  allowPrivateWebhooks?: boolean;
+}
+
+const Retention = Duration.refine((text) => durationMs(text) > 0, 'must be more than 0s');
+
+export function addWorkerFlags(command: Command): void {
+  command
+    .option('--redis-url <url>', 'a Redis to hold the queue instead of PostgreSQL; also REDIS_URL')
+    .addOption(
+      new Option('--retention <duration>', 'how long events and other history are kept')
+        .argParser(checked(Retention))
+        .default(DEFAULT_RETENTION),
+    );
+}
+
+export async function runWorker(flags: WorkerFlags, { db, log }: Storage, lifetime: Lifetime): Promise<void> {
+  const redisUrl = serverUrl(flags.redisUrl, 'REDIS_URL', ['redis', 'rediss']);
+  const { allowPrivateWebhooks, retention } = flags;
+  const worker = await startWorker({
+    db,
+    log,
+    redisUrl,
+    allowPrivateWebhooks,
+    retentionMs: durationMs(retention),
+  });
+  lifetime.onStop(worker.stop);
+  log.info({ queue: redisUrl === undefined ? 'postgresql' : 'redis' }, 'the worker is running');
+}

@@ -1,0 +1,62 @@
+import type { Logger } from 'pino';
+import { openQueue, type QueueServer } from '../store/queue.js';
+import { startSweep } from './sweep.js';
+
+const SWEEP_MS = 1000;
+/** A deadline further off than this is left to the sweep, and so is met up to a second late. */
+const LONGEST_ALARM_MS = 60_000;
+const SHORTEST_ALARM_MS = 5;
+const REPEAT_COMPLAINT_MS = 10_000;
+
+/** Work whose every deadline is in PostgreSQL, so that losing its jobs loses nothing. */
+export interface DueWork {
+  name: string;
+  concurrency: number;
+  due(): Promise<string[]>;
+  /** Must be harmless for an id that is not due. Returns the time until it is due again, if known. */
+  run(id: string): Promise<number | null>;
+}
+
+export interface RunningWork {
+  wake(): void;
+  stop(): Promise<void>;
+}
+
+/** An outage repeats its error several times a second; the log gets it now and then. */
+export function complainer(log: Logger, work: string): (error: Error) => void {
+  let quietUntil = 0;
+  return (error) => {
+    if (performance.now() < quietUntil) return;
+    quietUntil = performance.now() + REPEAT_COMPLAINT_MS;
+    log.error({ err: error, work }, 'work failed, and will be tried again');
+  };
+}
+
+/** Sweeps for what is due, passes it through the queue to whichever worker is free, and is one of those. */
+export async function startDueWork(work: DueWork, server: QueueServer, log: Logger): Promise<RunningWork> {
+  const onError = complainer(log, work.name);
+  const alarms = new Map<string, NodeJS.Timeout>();
+
+  async function run(id: string): Promise<void> {
+    const dueInMs = await work.run(id);
+    clearTimeout(alarms.get(id));
+    alarms.delete(id);
+    if (dueInMs === null || dueInMs > LONGEST_ALARM_MS) return;
+    const ring = (): void => {
+      alarms.delete(id);
+      queue.add([id]).catch(onError);
+    };
+    alarms.set(id, setTimeout(ring, Math.max(dueInMs, 0) + SHORTEST_ALARM_MS).unref());
+  }
+
+  const queue = await openQueue({ ...server, name: work.name, concurrency: work.concurrency, run, onError });
+  const sweep = startSweep(SWEEP_MS, async () => queue.add(await work.due()), onError);
+  return {
+    wake: sweep.wake,
+    async stop() {
+      sweep.stop();
+      await queue.close();
+      alarms.forEach(clearTimeout);
+    },
+  };
+}

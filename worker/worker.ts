@@ -1,0 +1,84 @@
+import { setMaxListeners } from 'node:events';
+import type { Logger } from 'pino';
+import { durationMs } from '../protocol/quantity.js';
+import type { Database } from '../store/database.js';
+import { DUE_CHANNEL, dueRollouts } from '../store/due-rollouts.js';
+import { checkRedis } from '../store/queue.js';
+import { prune } from '../store/retention.js';
+import { dueDeliveries } from '../store/webhooks-deliveries.js';
+import { deliverWebhook, type DeliveryContext } from './deliver-webhook.js';
+import { complainer, type DueWork, startDueWork } from './due-work.js';
+import { stepRollout } from './step-rollout.js';
+import { startSweep } from './sweep.js';
+
+export const DEFAULT_RETENTION = '90d';
+const PRUNE_INTERVAL_MS = 10 * 60_000;
+const ROLLOUTS_AT_ONCE = 4;
+const DELIVERIES_AT_ONCE = 16;
+/** After this many, a busy rollout goes to the back of the queue. */
+const STEPS_PER_JOB = 50;
+
+export interface WorkerOptions {
+  db: Database;
+  log: Logger;
+  /** Without it the queue is in PostgreSQL. */
+  redisUrl?: string;
+  retentionMs?: number;
+  allowPrivateWebhooks?: boolean;
+}
+
+export interface RunningWorker {
+  stop(): Promise<void>;
+}
+
+function rolloutWork(db: Database, stopping: AbortSignal): DueWork {
+  async function run(id: string): Promise<number | null> {
+    for (let steps = 0; steps < STEPS_PER_JOB && !stopping.aborted; steps++) {
+      const { again, dueInMs } = await stepRollout(db, id).catch((cause: Error) => {
+        throw new Error(`Rollout ${id}: ${cause.message}`, { cause });
+      });
+      if (!again) return dueInMs;
+    }
+    return 0;
+  }
+  return { name: 'rollouts', concurrency: ROLLOUTS_AT_ONCE, due: () => dueRollouts(db), run };
+}
+
+function webhookWork(context: DeliveryContext): DueWork {
+  return {
+    name: 'webhooks',
+    concurrency: DELIVERIES_AT_ONCE,
+    due: () => dueDeliveries(context.db),
+    run: (id) => deliverWebhook(context, id),
+  };
+}
+
+/** Moves rollouts, delivers webhooks and prunes old rows. Any number of workers may share a database. */
+export async function startWorker(options: WorkerOptions): Promise<RunningWorker> {
+  const { db, log, redisUrl, allowPrivateWebhooks = false } = options;
+  const { retentionMs = durationMs(DEFAULT_RETENTION) } = options;
+  if (redisUrl !== undefined) await checkRedis(redisUrl, log);
+  const server = { databaseUrl: db.url, redisUrl };
+  const stopper = new AbortController();
+  const stopping = stopper.signal;
+  setMaxListeners(2 * DELIVERIES_AT_ONCE, stopping);
+
+  const rollouts = await startDueWork(rolloutWork(db, stopping), server, log);
+  const deliveries = webhookWork({ db, log, allowPrivateWebhooks, stopping });
+  const webhooks = await startDueWork(deliveries, server, log).catch(async (error: unknown) => {
+    await rollouts.stop();
+    throw error;
+  });
+  const stopListening = db.listen(DUE_CHANNEL, rollouts.wake);
+  const pruneNow = (): Promise<void> => prune(db, retentionMs);
+  const pruning = startSweep(PRUNE_INTERVAL_MS, pruneNow, complainer(log, 'prune'));
+
+  return {
+    async stop() {
+      stopper.abort();
+      stopListening();
+      pruning.stop();
+      await Promise.all([rollouts.stop(), webhooks.stop()]);
+    },
+  };
+}
