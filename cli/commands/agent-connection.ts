@@ -1,0 +1,54 @@
+import { X509Certificate } from 'node:crypto';
+import { type Command, Option } from 'commander';
+import { createHttpTransport, type HttpTransport } from '../../agent/http-transport.js';
+import { errorText } from '../../agent/transport.js';
+import { CommandFailure, EXIT } from '../failure.js';
+import { FileError } from '../files/input-file.js';
+import { readTextFile } from '../files/text-file.js';
+
+export interface ConnectionFlags {
+  server?: string;
+  joinToken?: string;
+  allowHttp?: boolean;
+  ca?: string;
+}
+
+export function addConnectionFlags(command: Command): Command {
+  return command
+    .option('--server <url>', 'the control plane')
+    .addOption(
+      new Option(
+        '--join-token <token>',
+        'to enrol with; the variable keeps it out of the process list',
+      ).argParser((token) => token.trim()),
+    )
+    .option('--ca <file>', 'trust only these PEM certificates for HTTPS')
+    .option('--allow-http', 'allow plain HTTP to a server that is not on loopback');
+}
+
+export function required(value: string | undefined, flag: string): string {
+  if (value) return value;
+  const variable = `KLPFLEET_${flag.toUpperCase().replaceAll('-', '_')}`;
+  throw new CommandFailure(`Give --${flag}, or set ${variable}.`, EXIT.invalid);
+}
+
+export async function readAuthority(path: string | undefined): Promise<string | undefined> {
+  if (path === undefined) return undefined;
+  const pem = await readTextFile(path);
+  try {
+    // TLS would ignore a bad file, and then blame the server's certificate.
+    new X509Certificate(pem);
+  } catch {
+    throw new FileError(`${path}: this is not a certificate in PEM`);
+  }
+  return pem;
+}
+
+export async function connect({ server, allowHttp, ca }: ConnectionFlags): Promise<HttpTransport> {
+  const options = { server: required(server, 'server'), allowHttp, ca: await readAuthority(ca) };
+  try {
+    return createHttpTransport(options);
+  } catch (error) {
+    throw new CommandFailure(errorText(error), EXIT.invalid);
+  }
+}

@@ -1,0 +1,131 @@
+import { stat } from 'node:fs/promises';
+import { findKmodTool } from '../../agent/host/kmod-tools.js';
+import { LinuxHost } from '../../agent/host/linux-host.js';
+import { examineKernel, type Finding, finding } from '../../agent/inspect/checkup.js';
+import type { StateFolder, Status } from '../../agent/state/state-folder.js';
+import { type AgentState, emptyState } from '../../agent/state/state.js';
+import { errorText } from '../../agent/transport.js';
+import { EXIT } from '../failure.js';
+import { type Output, safeText } from '../terminal.js';
+import { columns, print, toned } from '../views/layout.js';
+import { connect, type ConnectionFlags } from './agent-connection.js';
+import { readTrustedKey } from './agent-run.js';
+
+const TONES = { ok: 'good', warn: 'warn', fail: 'bad' } as const;
+const PING_TIMEOUT_MS = 10_000;
+
+function troubleOf(attempt: Promise<unknown>): Promise<string | null> {
+  return attempt.then(() => null, errorText);
+}
+
+async function examineLinux(state: AgentState, status: Status | null): Promise<Finding[]> {
+  if (process.platform !== 'linux')
+    return [finding('system', '', 'fail', 'This machine does not run Linux.')];
+  const keys = status?.trustedKeys ?? [];
+  return [
+    finding(
+      'user',
+      'root',
+      'fail',
+      process.geteuid?.() !== 0 && 'The agent, and this check, must run as root.',
+    ),
+    finding(
+      'insmod, rmmod',
+      'installed',
+      'fail',
+      !(findKmodTool('insmod') && findKmodTool('rmmod')) && 'Install the kmod package.',
+    ),
+    ...(await examineKernel(new LinuxHost(), state)),
+    keys.length > 0
+      ? finding(
+          'trusted keys',
+          keys.join(', '),
+          'fail',
+          await troubleOf(Promise.all(keys.map(readTrustedKey))),
+        )
+      : finding(
+          'trusted keys',
+          '',
+          'warn',
+          'None, so whoever controls the server can load code here. See --trusted-key.',
+        ),
+  ];
+}
+
+async function examineFolder(
+  folder: StateFolder,
+  state: AgentState,
+  status: Status | null,
+): Promise<Finding[]> {
+  const pid = await folder.holder().catch(() => null);
+  const info = await stat(folder.path).catch(() => null);
+  const exposed = info !== null && ((info.mode & 0o022) !== 0 || info.uid !== process.geteuid?.());
+  const quarantined = state.quarantined.map(({ patch }) => patch).join(', ');
+  const link = pid === null ? undefined : status?.link;
+  const shutOut = link?.state === 'conflict' || link?.state === 'refused';
+  return [
+    finding(
+      'state folder',
+      folder.path,
+      'warn',
+      exposed && `Another user can change ${folder.path}. Give it to the agent's user, with mode 0700.`,
+    ),
+    finding('agent', `running as pid ${pid}`, 'warn', pid === null && 'It is not running.'),
+    shutOut
+      ? finding('identity', '', 'fail', link.detail)
+      : finding(
+          'identity',
+          `node ${state.identity?.id}`,
+          'warn',
+          !state.identity && 'Not enrolled. Start the agent with a join token.',
+        ),
+    finding('disable file', 'none', 'warn', await folder.controls.loadsDisabled()),
+    finding(
+      'quarantine',
+      'empty',
+      'warn',
+      quarantined !== '' && `${quarantined}: see "klpfleet agent unquarantine".`,
+    ),
+  ];
+}
+
+async function examineServer(flags: ConnectionFlags, status: Status | null): Promise<Finding> {
+  const server = flags.server ?? status?.server;
+  if (server === undefined) return finding('server', '', 'warn', 'Not known. Give --server to try one.');
+  const ping = async (): Promise<void> => {
+    const transport = await connect({
+      server,
+      ca: flags.ca ?? status?.ca ?? undefined,
+      allowHttp: flags.allowHttp ?? status?.allowHttp,
+    });
+    await transport.ping(AbortSignal.timeout(PING_TIMEOUT_MS)).finally(() => transport.close());
+  };
+  const trouble = await troubleOf(ping());
+  return finding('server', `${server} answers`, 'fail', trouble && `${server}: ${trouble}`);
+}
+
+export async function doctor(
+  folder: StateFolder,
+  flags: ConnectionFlags & { json?: boolean },
+  output: Output,
+): Promise<void> {
+  const reading = folder.read();
+  const stateTrouble = await troubleOf(reading);
+  const state = await reading.catch(emptyState);
+  const status = await folder.readStatus().catch(() => null);
+  const findings = [
+    ...(status?.kernel === 'in-process'
+      ? [finding('kernel', 'simulated (in-process)', 'fail', null)]
+      : await examineLinux(state, status)),
+    finding('state', 'readable', 'fail', stateTrouble),
+    ...(await examineFolder(folder, state, status)),
+    await examineServer(flags, status),
+  ];
+  if (flags.json) output.write(`${safeText(JSON.stringify({ items: findings }, null, 2))}\n`);
+  else
+    print(
+      columns(findings.map(({ result, check, detail }) => [toned(TONES[result], result), check, detail])),
+      output,
+    );
+  if (findings.some(({ result }) => result === 'fail')) process.exitCode = EXIT.trouble;
+}

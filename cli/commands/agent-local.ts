@@ -1,0 +1,175 @@
+import { LinuxHost } from '../../agent/host/linux-host.js';
+import { scanTransition } from '../../agent/inspect/blockers.js';
+import { readLivepatches } from '../../agent/inspect/livepatches.js';
+import type { StateFolder, Status } from '../../agent/state/state-folder.js';
+import type { AgentState } from '../../agent/state/state.js';
+import type { LoadedPatch, Transition } from '../../protocol/report.js';
+import { CommandFailure, EXIT } from '../failure.js';
+import { type Output, safeText } from '../terminal.js';
+import { fields, type Line, paragraphs, print, table, titled, toned } from '../views/layout.js';
+import { stackLines } from '../views/node.js';
+import { kindText, plural, stateCell, timeText } from '../views/wording.js';
+
+const HISTORY_LINES = 10;
+
+interface KernelView {
+  release: string | null;
+  needsReboot: boolean;
+  patches: LoadedPatch[];
+  transition: Omit<Transition, 'stalled'> | null;
+}
+
+/** Linux is asked directly, so that the answer is true even with the agent stopped. */
+async function kernelView(state: AgentState, status: Status | null, running: boolean): Promise<KernelView> {
+  if (status?.kernel === 'in-process') {
+    const none = { release: null, needsReboot: false, patches: [], transition: null };
+    const { release, needsReboot, patches, transition } = (running && status.report) || none;
+    return { release, needsReboot, patches, transition };
+  }
+  const host = new LinuxHost();
+  const sameBoot = (await host.read('/proc/sys/kernel/random/boot_id')).trim() === state.boot.id;
+  const { patches } = await readLivepatches(host, sameBoot ? state.boot.modules : []);
+  const moving = patches.find(({ transition }) => transition);
+  const transition = moving ? await scanTransition(host, moving, patches) : null;
+  return { release: host.release, needsReboot: sameBoot && state.boot.needsReboot, patches, transition };
+}
+
+async function readKnownState(folder: StateFolder): Promise<AgentState> {
+  const state = await folder.read().catch((error: NodeJS.ErrnoException) => {
+    throw error.code === 'EACCES'
+      ? new CommandFailure(`You may not read ${folder.path}. Run this as root.`, EXIT.denied)
+      : error;
+  });
+  if (state.boot.id !== '') return state;
+  throw new CommandFailure(`No agent has run on ${folder.path}. Is --state-dir right?`, EXIT.notFound);
+}
+
+function patchTable(patches: LoadedPatch[]): Line[] {
+  return table(
+    ['PATCH', 'MODULE', 'STATE', 'OBJECTS'],
+    patches.map(({ name, module, transition, objects }) => [
+      name ?? toned('warn', '(foreign)'),
+      module,
+      stateCell(transition ? 'transition' : 'enabled'),
+      objects.map((object) => `${object.name} ${object.state}`).join(', '),
+    ]),
+  );
+}
+
+function transitionLines(transition: KernelView['transition']): Line[] {
+  if (!transition) return [];
+  const { module, direction, blockerCount, blockers } = transition;
+  return titled(
+    `${module} is ${direction}, and waits for ${plural(blockerCount, 'task')}`,
+    blockers.flatMap(stackLines),
+  );
+}
+
+function orderText({ job, desired }: AgentState): string | null {
+  if (!job || !desired?.order) return null;
+  const words = job.failure ? `${job.failure.message} (${job.failure.code})` : job.detail;
+  const names = desired.order.patches.map(({ name }) => name).join(', ');
+  return `run ${names || 'no patch'}: ${job.state}${words ? `. ${words}` : ''}`;
+}
+
+export async function showStatus(folder: StateFolder, json: boolean, output: Output): Promise<void> {
+  const state = await readKnownState(folder);
+  const [status, pid, lifts] = await Promise.all([
+    folder.readStatus(),
+    folder.holder(),
+    folder.pendingLifts(),
+  ]);
+  const view = await kernelView(state, status, pid !== null);
+  const { job, history } = state;
+  const facts = {
+    id: state.identity?.id ?? null,
+    name: status?.name ?? null,
+    kernel: status?.kernel ?? 'linux',
+    running: pid !== null,
+    pid,
+    server: status?.server ?? null,
+    link: (pid !== null && status?.link) || null,
+    loadsDisabled:
+      (await folder.controls.loadsDisabled()) ??
+      (pid === null ? null : (status?.report?.loadsDisabled ?? null)),
+    ...view,
+    order: job && {
+      id: job.id,
+      state: job.state,
+      attempts: job.attempts,
+      detail: job.detail,
+      failure: job.failure,
+    },
+    quarantined: state.quarantined.filter(({ patch }) => !lifts.includes(patch)),
+    history,
+  };
+  if (json) return void output.write(`${safeText(JSON.stringify(facts, null, 2))}\n`);
+
+  const { link, loadsDisabled } = facts;
+  const summary = fields({
+    Node: `${facts.name ?? 'unnamed'} (${kindText(facts.kernel)})`,
+    Id: facts.id ?? toned('warn', 'not enrolled'),
+    Agent: pid === null ? toned('warn', 'not running') : `running as pid ${pid}`,
+    Server:
+      facts.server &&
+      `${facts.server}${link ? `, ${link.state}` : ''}${link?.detail ? `: ${link.detail}` : ''}`,
+    Kernel: facts.release,
+    Order: orderText(state),
+    'Loads off': loadsDisabled && toned('bad', loadsDisabled),
+    Reboot: facts.needsReboot ? toned('bad', 'needed, because a transition was forced') : null,
+  });
+  const lines = paragraphs(
+    [...summary, ...(job?.failure?.log ?? []).map((line) => [toned('dim', `  ${line}`)])],
+    view.patches.length > 0 ? patchTable(view.patches) : [['No livepatch is loaded.']],
+    transitionLines(view.transition),
+    titled(
+      'Quarantined',
+      facts.quarantined.map(({ patch, reason }) => [`${patch}: ${reason}`]),
+    ),
+    table(
+      ['TIME', 'EVENT', 'PATCH', 'ORDER'],
+      history
+        .slice(-HISTORY_LINES)
+        .map((entry) => [timeText(entry.timeMs), entry.event, entry.patch, entry.order ?? 'restore']),
+    ),
+  );
+  print(lines, output);
+}
+
+export async function unquarantine(folder: StateFolder, patch: string, output: Output): Promise<void> {
+  const names = (await readKnownState(folder)).quarantined.map((entry) => entry.patch);
+  if (!names.includes(patch)) {
+    const known = names.length > 0 ? `These are: ${names.join(', ')}.` : 'Nothing is.';
+    throw new CommandFailure(`${patch} is not quarantined on this node. ${known}`, EXIT.notFound);
+  }
+  await folder.requestLift(patch);
+  output.write(`${patch} may be loaded again. "klpfleet rollout retry" gives this node a new order.\n`);
+}
+
+export async function resetIdentity(folder: StateFolder, output: Output): Promise<void> {
+  await readKnownState(folder);
+  const release = await folder.lock().catch((error: Error) => {
+    throw new CommandFailure(`${error.message} Stop it first.`, EXIT.conflict);
+  });
+  try {
+    const state = await folder.read();
+    // The list of withdrawn patches goes with the identity, so it is applied one last time.
+    for (const stack of [state.stack, state.marker?.before]) {
+      if (stack) stack.patches = stack.patches.filter(({ name }) => !state.desired?.withdrawn.includes(name));
+    }
+    await folder.write(
+      JSON.stringify({
+        ...state,
+        enrolKey: null,
+        identity: null,
+        desired: null,
+        job: null,
+      } satisfies AgentState),
+    );
+  } finally {
+    await release();
+  }
+  output.write(
+    'This machine has no identity now. Start the agent with a join token, and it enrols as a new node.\n',
+  );
+}

@@ -1,0 +1,122 @@
+import { hostname } from 'node:os';
+import { type Command, Option } from 'commander';
+import { DEFAULT_PACE } from '../../agent/agent.js';
+import { StateFolder } from '../../agent/state/state-folder.js';
+import { KernelKind } from '../../protocol/kernel-kind.js';
+import { Duration, durationMs } from '../../protocol/quantity.js';
+import { EnrolRequest } from '../../protocol/sync.js';
+import { Name } from '../../protocol/text.js';
+import { checked, labelsOption, repeatableOption } from '../flags.js';
+import { terminalOf } from '../program.js';
+import { addConnectionFlags } from './agent-connection.js';
+import { doctor } from './agent-doctor.js';
+import { resetIdentity, showStatus, unquarantine } from './agent-local.js';
+import { runAgent, type RunFlags } from './agent-run.js';
+
+const EXAMPLES = `
+Examples:
+  klpfleet agent --server https://klp.example.com --join-token TOKEN --label role=web
+  klpfleet agent --server https://klp.example.com --trusted-key release.pub --health-command 'curl -fs localhost/up'
+  klpfleet agent status`;
+
+function stateDirOption(): Option {
+  return new Option('--state-dir <folder>', "the node's credential, builds and state").default(
+    '/var/lib/klpfleet-agent',
+  );
+}
+
+function durationOption(flags: string, description: string, defaultMs: number): Option {
+  const positive = Duration.refine((text) => durationMs(text) > 0, 'must be more than 0s');
+  return new Option(flags, description)
+    .argParser((text) => durationMs(checked(positive)(text)))
+    .default(defaultMs, `${defaultMs / 1000}s`);
+}
+
+/** A command for the person on the node. `--state-dir` may come before its name or after it. */
+function localCommand(agent: Command, name: string, description: string): [Command, () => StateFolder] {
+  const command = agent.command(name).description(description).addOption(stateDirOption());
+  const source = (): Command => (agent.getOptionValueSource('stateDir') === 'cli' ? agent : command);
+  return [command, () => new StateFolder(source().opts<{ stateDir: string }>().stateDir)];
+}
+
+function addLocalCommands(agent: Command): void {
+  const { stdout } = terminalOf(agent);
+  const [status, statusFolder] = localCommand(
+    agent,
+    'status',
+    "Show this node's patches, its order and what blocks it.",
+  );
+  status
+    .option('--json', 'print JSON')
+    .action(({ json }: { json?: boolean }) => showStatus(statusFolder(), json ?? false, stdout));
+
+  const [check, checkFolder] = localCommand(
+    agent,
+    'doctor',
+    'Check that this node can be patched, and say what to mend.',
+  );
+  check
+    .option('--server <url>', 'the control plane to try; by default the one that the agent last used')
+    .option('--ca <file>', 'trust only these PEM certificates for HTTPS')
+    .option('--allow-http', 'allow plain HTTP to a server that is not on loopback')
+    .option('--json', 'print JSON')
+    .action(() => doctor(checkFolder(), check.optsWithGlobals(), stdout));
+
+  const [lift, liftFolder] = localCommand(
+    agent,
+    'unquarantine',
+    'Allow a patch that was blamed for a crash to be loaded again.',
+  );
+  lift
+    .argument('<patch>', 'its name', checked(Name))
+    .action((patch: string) => unquarantine(liftFolder(), patch, stdout));
+
+  const [reset, resetFolder] = localCommand(
+    agent,
+    'reset',
+    "Forget this node's identity, as on a clone. Patches stay in force.",
+  );
+  reset.action(() => resetIdentity(resetFolder(), stdout));
+}
+
+export function register(program: Command): void {
+  const agent = program
+    .command('agent')
+    .description('Keep this node on the patches that the control plane names. Stopping it unloads nothing.');
+  addConnectionFlags(agent)
+    .addOption(stateDirOption())
+    .addOption(
+      new Option('--name <name>', 'the name to enrol under')
+        .argParser(checked(EnrolRequest.shape.name))
+        .default(hostname(), 'the host name'),
+    )
+    .addOption(labelsOption('--label <key=value>', 'a label to enrol with'))
+    .addOption(
+      new Option('--kernel <kind>', 'the real kernel, or a simulated one')
+        .choices(KernelKind.options)
+        .default('linux'),
+    )
+    .addOption(
+      repeatableOption(
+        '--trusted-key <file>',
+        'load only builds signed by this Ed25519 public key',
+        (path) => [path],
+      ),
+    )
+    .option(
+      '--health-command <command>',
+      'run by /bin/sh after a load and during the soak; status 0 is healthy',
+    )
+    .addOption(durationOption('--health-interval <duration>', 'between its runs', DEFAULT_PACE.healthEveryMs))
+    .addOption(durationOption('--health-timeout <duration>', 'after which it has failed', 30_000))
+    .addOption(
+      durationOption(
+        '--crash-window <duration>',
+        'a crash this soon after a load quarantines the build',
+        DEFAULT_PACE.crashWindowMs,
+      ),
+    )
+    .addHelpText('after', EXAMPLES)
+    .action((flags: RunFlags) => runAgent(flags, terminalOf(agent).stderr));
+  addLocalCommands(agent);
+}
