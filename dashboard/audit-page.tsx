@@ -16,6 +16,7 @@ const SUBJECTS = {
   'policy.': 'Policies',
   'preflight.': 'Preflights',
   'token.': 'Tokens',
+  'join_token.': 'Join tokens',
 };
 
 export function AuditPage(): VNode {

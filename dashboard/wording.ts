@@ -43,6 +43,14 @@ export function nodesText(tally: Tally): string {
   return `${kindsText(tally)} ${tally.total === 1 ? 'node' : 'nodes'}`;
 }
 
+/** Such as `1 of 3 real and 120 of 197 simulated nodes`. */
+export function shareText(part: Tally, whole: Tally): string {
+  const shares = kindsIn(whole).map(
+    (kind) => `${figure(part[kind])} of ${figure(whole[kind])} ${KIND_WORDS[kind]}`,
+  );
+  return `${shares.join(' and ') || 'no'} ${whole.total === 1 ? 'node' : 'nodes'}`;
+}
+
 export function selectorText(selector: Labels): string {
   const pairs = Object.entries(selector).map(([key, value]) => `${key}=${value}`);
   return pairs.join(', ') || 'all nodes';

@@ -6,7 +6,7 @@ import { Bar } from '../parts/figures.js';
 import { Card, Empty } from '../parts/layout.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { hrefWith } from '../state/address.js';
-import { figure, kindsText, nodesText, percent } from '../wording.js';
+import { figure, percent, shareText } from '../wording.js';
 import { worstFirst } from './protection.js';
 
 const FOLDED_ROWS = 5;
@@ -36,7 +36,7 @@ function CoverageCard(props: { title: string; word: string; empty: string; rows:
             <b>{percent(covered.total, of.total)}</b>
             <Bar parts={[{ look, count: covered.total }]} total={of.total} />
             <small>
-              {kindsText(covered)} {props.word}, of {nodesText(of)}
+              {shareText(covered, of)} {props.word}
             </small>
           </li>
         ))}

@@ -1,12 +1,12 @@
 import type { VNode } from 'preact';
 import type { FleetSummary } from '../../protocol/coverage.js';
 import { Glyph } from '../parts/badge.js';
+import { NodeCount } from '../parts/figures.js';
 import { Empty, useTitle } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { ActiveRollouts } from '../rollouts/active-rollouts.js';
 import { useQuery } from '../state/query.js';
-import { figure, kindsText } from '../wording.js';
 import { Coverage } from './coverage.js';
 import { MapCard } from './map-card.js';
 import { Protection } from './protection.js';
@@ -25,9 +25,7 @@ function Troubles({ fleet }: { fleet: FleetSummary }): VNode {
               <Glyph look={nodes.total > 0 ? look : { ...look, tone: 'idle' }} />
               {look.word}
             </span>
-            <span>
-              <b>{figure(nodes.total)}</b> {nodes.total > 0 && <small>{kindsText(nodes)}</small>}
-            </span>
+            <NodeCount nodes={nodes} />
           </a>
         );
       })}

@@ -31,7 +31,7 @@ export function worstFirst(cves: CveCoverage[]): CveCoverage[] {
 function findingByCve(fleet: FleetSummary, worst: CveCoverage): Finding {
   const { exposed, unknown } = worst.counts;
   const shares = exposureShares(worst);
-  const scope = fleet.cves.length === 1 ? worst.id : `all ${figure(fleet.cves.length)} tracked CVEs`;
+  const scope = fleet.cves.length === 1 ? worst.id : `the ${figure(fleet.cves.length)} CVEs listed below`;
   if (exposed.total > 0) {
     const others = fleet.cves.filter(({ counts }) => counts.exposed.total > 0).length - 1;
     const verb = exposed.total === 1 ? 'is' : 'are';

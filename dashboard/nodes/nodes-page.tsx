@@ -31,7 +31,8 @@ export function NodesPage(): VNode {
   const status = useChoice('status', NodeStatus.options);
   const filter = {
     ...parseSearch(useParameter('q')),
-    status,
+    // A node that needs a reboot may have a worse status, and the fleet page counts it all the same.
+    ...(status === 'needs_reboot' ? { needsReboot: 'true' as const } : { status }),
     kernel: useChoice('kernel', KernelKind.options),
     release: useParameter('release'),
     patch: useParameter('patch'),

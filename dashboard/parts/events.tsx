@@ -18,12 +18,17 @@ export function EventText({ event }: { event: AuditEvent }): VNode {
   );
 }
 
-/** The newest events about one rollout, node or patch. */
+/** The newest events about one rollout, node or patch. `type` keeps one event for each node from drowning the rest. */
 export function RecentEvents(props: {
   title: string;
   about: Pick<EventQuery, 'rollout' | 'node' | 'patch'>;
+  type?: string;
 }): VNode {
-  const events = useQuery('listEvents', { query: { ...props.about, limit: RECENT_EVENTS } }, ['events']);
+  const events = useQuery(
+    'listEvents',
+    { query: { ...props.about, type: props.type, limit: RECENT_EVENTS } },
+    ['events'],
+  );
   return (
     <Card title={props.title} tools={<a href={hrefWith('/audit', props.about)}>All events</a>}>
       <Loaded query={events}>
@@ -34,7 +39,9 @@ export function RecentEvents(props: {
             <ol class="events">
               {items.map((event) => (
                 <li key={event.id}>
-                  <EventText event={event} />
+                  <div>
+                    <EventText event={event} />
+                  </div>
                   <small>
                     <Time at={event.at} /> · {actorText(event.actor)}
                   </small>

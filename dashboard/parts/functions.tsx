@@ -4,13 +4,13 @@ import { plural } from '../wording.js';
 
 const UNFOLDED_FUNCTIONS = 24;
 
-/** The functions of one object, each with its symbol position if it needs one. */
+/** The functions of one object, each with its symbol position unless that is the first. */
 export function Functions({ funcs }: { funcs: PatchFunc[] }): VNode {
   if (funcs.length === 0) return <span class="muted">no functions</span>;
   const list = (
     <span class="list">
       {funcs.map(({ name, sympos }) => (
-        <code>{sympos ? `${name},${sympos}` : name}</code>
+        <code>{(sympos ?? 0) > 1 ? `${name},${sympos}` : name}</code>
       ))}
     </span>
   );

@@ -180,7 +180,7 @@ export function PatchPage({ id: name }: { id: string }): VNode {
           <Card title="Rollouts">
             <RolloutTable patch={name} />
           </Card>
-          <RecentEvents title="History" about={{ patch: name }} />
+          <RecentEvents title="History" about={{ patch: name }} type="patch." />
         </>
       )}
     </Loaded>

@@ -26,15 +26,6 @@ const QUESTIONS: Readonly<Record<AskedAction, Question>> = {
     style: 'primary',
     effect: () => 'The wave that is waiting starts, within the limits of the policy.',
   },
-  resume: {
-    label: 'Resume',
-    done: 'Resumed',
-    style: 'primary',
-    effect: (rollout) =>
-      rollout.counts.failed > 0
-        ? `This accepts the failure of ${nodesText(tallyOf(rollout, 'failed'))}, and more nodes will load the patch.`
-        : 'Its clocks run again, and more nodes will load the patch.',
-  },
   retry: {
     label: 'Retry failed',
     done: 'Queued the failed nodes of',
@@ -53,12 +44,22 @@ const QUESTIONS: Readonly<Record<AskedAction, Question>> = {
     effect: () =>
       'Each node returns to what it ran before, and loses the protection that this patch gave it.',
   },
+  // Last, where Pause was, so that a second click there cannot land on a way to roll back.
+  resume: {
+    label: 'Resume',
+    done: 'Resumed',
+    style: 'primary',
+    effect: (rollout) =>
+      rollout.counts.failed > 0
+        ? `This accepts the failure of ${nodesText(tallyOf(rollout, 'failed'))}, and more nodes will load the patch.`
+        : 'Its clocks run again, and more nodes will load the patch.',
+  },
 };
 
 /** Pausing is harmless and urgent, so it alone asks nothing. */
 export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null {
   const { client } = useSession();
-  const pausing = useAction(announceFailure);
+  const pausing = useAction(announceFailure(`The rollout of ${rollout.patch} may still be running.`));
   const group = useRef<HTMLDivElement>(null);
   if (!useMay('pause')) return null;
 

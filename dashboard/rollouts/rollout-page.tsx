@@ -95,7 +95,7 @@ export function RolloutPage({ id }: { id: string }): VNode {
             <Progress rollout={rollout} />
           </div>
           <div class="columns">
-            <RecentEvents title="Events" about={{ rollout: id }} />
+            <RecentEvents title="Events" about={{ rollout: id }} type="rollout." />
             <Card
               title={rollout.policyName ? `Policy: ${rollout.policyName}, as it was at the start` : 'Policy'}
             >

@@ -8,7 +8,7 @@ import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { actorText, figure, nodesText, selectorText } from '../wording.js';
+import { actorText, kindsText, selectorText, shareText } from '../wording.js';
 import { CountsBar, RolloutBadge, tallyOf } from './standing.js';
 
 export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNode {
@@ -35,9 +35,8 @@ export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNo
           <div class="progress">
             <CountsBar counts={rollout.counts} />
             <small>
-              {figure(rollout.counts.patched)} patched
-              {rollout.counts.failed > 0 && `, ${figure(rollout.counts.failed)} failed`}, of{' '}
-              {nodesText(tallyOf(rollout, 'total'))}
+              {shareText(tallyOf(rollout, 'patched'), tallyOf(rollout, 'total'))} patched
+              {rollout.counts.failed > 0 && `, ${kindsText(tallyOf(rollout, 'failed'))} failed`}
             </small>
           </div>
         ),

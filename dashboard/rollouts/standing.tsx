@@ -1,22 +1,11 @@
 import type { VNode } from 'preact';
 import type { Tally } from '../../protocol/kernel-kind.js';
-import { ACTIVE_STATES, type Counts, type Rollout, type Waiting } from '../../protocol/rollout.js';
+import { ACTIVE_STATES, type Counts, type Rollout } from '../../protocol/rollout.js';
 import { Badge } from '../parts/badge.js';
 import { Bar, type Share } from '../parts/figures.js';
 import { Callout } from '../parts/layout.js';
 import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
 import { Time } from '../parts/time.js';
-
-const WAITING_TITLES: Readonly<Record<Waiting['for'], string>> = {
-  nodes: 'Waiting for nodes.',
-  transitions: 'Waiting for transitions.',
-  soak: 'Soaking.',
-  approval: 'Waiting for approval.',
-  window: 'Waiting for a window.',
-  silence: 'Waiting for silent nodes.',
-  operator: 'Waiting for an operator.',
-  'control-plane': 'Waiting for the control plane.',
-};
 
 /** A rollout that stopped by itself is more urgent than one that somebody paused. */
 function lookOf({ state, pausedBy }: Rollout): Look {
@@ -52,17 +41,18 @@ export function Standing({ rollout }: { rollout: Rollout }): VNode | null {
   const { waiting, reason, state } = rollout;
   const look = lookOf(rollout);
   const shown = ACTIVE_STATES.includes(state) ? waiting : null;
-  const text = shown?.message ?? reason;
-  if (!text) return null;
-  const stoppedTitle = look.tone === 'bad' ? 'It stopped by itself.' : `${look.word}.`;
+  const sentences = new Set([look.tone === 'bad' ? 'It stopped by itself.' : null, reason, shown?.message]);
+  const [first, ...rest] = [...sentences].filter(Boolean);
+  if (!first) return null;
   return (
     <Callout
       tone={shown?.for === 'approval' ? 'warn' : look.tone}
-      title={shown && state === 'running' ? WAITING_TITLES[shown.for] : stoppedTitle}
+      title={first}
       tools={shown?.until && <Time at={shown.until} ahead />}
     >
-      {reason && !text.includes(reason) && <bdi>{reason} </bdi>}
-      <bdi>{text}</bdi>
+      {rest.map((sentence) => (
+        <bdi>{sentence} </bdi>
+      ))}
     </Callout>
   );
 }

@@ -6,8 +6,8 @@ import { signOutIfRefused, useSession } from './session.js';
 /** The outcome of the last action, for the corner of the page and for screen readers. */
 export const notice = new Cell<{ text: string; failed: boolean } | null>(null);
 
-export function announceFailure(error: unknown): void {
-  notice.set({ text: errorText(error), failed: true });
+export function announceFailure(consequence: string): (error: unknown) => void {
+  return (error) => notice.set({ text: `${consequence} ${errorText(error)}`, failed: true });
 }
 
 export interface Action {
