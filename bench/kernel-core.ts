@@ -4,10 +4,11 @@ import { cpuMs, instantClock, inTransition, liveHeapMb, load, patchOfVmlinux } f
 
 const KERNELS = 10_000;
 const MEMORY_TARGET_MB = 500;
-const TASK_COUNTS = [1000, 2000, 5000, 10_000];
-/** Ten times the tasks may cost ten times as much, and half again for caches. Quadratic would be 100. */
+const MOST_TASKS = 10_000;
+const TASK_COUNTS = [1000, 2000, 5000, MOST_TASKS];
+/** Ten times the tasks may cost ten times as much, and half again for noise. Quadratic would be 100. */
 const GROWTH_TARGET = 15;
-const REPEATS = 15;
+const REPEATS = 9;
 const PATCH = patchOfVmlinux('vfs_read', 'vfs_write', 'tcp_sendmsg');
 
 export interface KernelCoreFigures {
@@ -46,17 +47,18 @@ async function transitionMs(tasks: number): Promise<number> {
   const half = { comm: 'worker', count: tasks / 2 };
   const blocking = { ...half, in: 'vmlinux:vfs_write', for: '5s' };
   const spec = MachineSpec.parse({ tasks: [blocking, { ...half, in: 'vmlinux:do_futex' }] });
-  let leastMs = Infinity;
-  for (let seed = 0; seed < REPEATS; seed++) {
-    const clock = instantClock();
-    const { host } = new InProcessMachine({ spec, seed, clock });
-    liveHeapMb();
-    const startMs = performance.now();
-    await load(host, PATCH);
-    while (await inTransition(host)) await clock.sleep(1000);
-    leastMs = Math.min(leastMs, performance.now() - startMs);
-  }
-  return leastMs;
+  const clock = instantClock();
+  // Every size is run on the same number of tasks in all, so each run is as long and fills the caches alike.
+  const hosts = Array.from(
+    { length: MOST_TASKS / tasks },
+    (_, seed) => new InProcessMachine({ spec, seed, clock }).host,
+  );
+  liveHeapMb();
+  const spentMs = await cpuMs(async () => {
+    for (const host of hosts) await load(host, PATCH);
+    for (const host of hosts) while (await inTransition(host)) await clock.sleep(1000);
+  });
+  return spentMs / hosts.length;
 }
 
 export async function benchKernelCore(
@@ -69,11 +71,13 @@ export async function benchKernelCore(
     `  ${fleet.heapKbPerKernel.toFixed(1)} KB of heap each, ${fleet.patchAllMs.toFixed(0)} ms of CPU to patch them all`,
   );
 
-  // The largest goes first, so that the smallest does not pay for the compiler and flatter the ratio.
-  const transitions = [];
-  for (const tasks of TASK_COUNTS.toReversed()) transitions.unshift({ tasks, ms: await transitionMs(tasks) });
+  // The sizes take turns, so that none of them alone pays for the compiler or for a busy moment.
+  const transitions = TASK_COUNTS.map((tasks) => ({ tasks, ms: Infinity }));
+  for (let repeat = 0; repeat < REPEATS; repeat++) {
+    for (const size of transitions) size.ms = Math.min(size.ms, await transitionMs(size.tasks));
+  }
   const growth = (transitions.at(-1)?.ms ?? NaN) / (transitions[0]?.ms ?? NaN);
-  print(`One transition, best of ${REPEATS}:`);
+  print(`CPU time of one transition, best of ${REPEATS}:`);
   for (const { tasks, ms } of transitions) {
     print(`  ${tasks} tasks: ${ms.toFixed(2)} ms, ${((ms * 1000) / tasks).toFixed(2)} µs a task`);
   }

@@ -1,8 +1,8 @@
 import { KernelError } from './kernel-error.js';
 
 export interface File {
-  read?: () => string;
-  write?: (text: string) => void;
+  read(): string;
+  write(text: string): void;
 }
 
 /** Its entries are made when they are asked for, so a kernel keeps no tree in memory. */
@@ -11,33 +11,60 @@ export interface Folder {
   entry(name: string): File | Folder | undefined;
 }
 
+/** Makes one entry for its owner: a kernel, a task or a patch. Undefined means that it is absent. */
+export type Maker<Owner> = (owner: Owner) => File | Folder | undefined;
+
+/** Entries whose names are known only from their owner. */
+export interface Listing<Owner> {
+  names(owner: Owner): string[];
+  entry(owner: Owner, name: string): File | Folder | undefined;
+}
+
 export function isFolder(entry: File | Folder): entry is Folder {
   return 'names' in entry;
 }
 
-/** An entry that is false or gives undefined is absent. */
-export function folder(entries: Record<string, false | (() => File | Folder | undefined)>): Folder {
-  const entry = (name: string): File | Folder | undefined => {
-    const make = Object.hasOwn(entries, name) && entries[name];
-    return make ? make() : undefined;
-  };
-  return { entry, names: () => Object.keys(entries).filter(entry) };
+export function folder<Owner>(
+  fixed: Record<string, Maker<Owner>>,
+  listing?: Listing<Owner>,
+): (owner: Owner) => Folder {
+  const makers = new Map(Object.entries(fixed));
+  return (owner) => ({
+    names() {
+      return [...(listing?.names(owner) ?? []), ...makers.keys()];
+    },
+    entry(name) {
+      const make = makers.get(name);
+      return make ? make(owner) : listing?.entry(owner, name);
+    },
+  });
 }
 
-export function textFile(read: () => string): () => File {
-  return () => ({ read });
+export function textFile<Owner>(
+  read: ((owner: Owner) => string) | null,
+  write?: (owner: Owner, text: string) => void,
+): (owner: Owner) => File {
+  return (owner) => ({
+    read() {
+      if (!read) throw new KernelError('EACCES', 'invalid', 'read');
+      return read(owner);
+    },
+    write(text) {
+      if (!write) throw new KernelError('EACCES', 'invalid', 'write');
+      write(owner, text);
+    },
+  });
 }
 
 /** A file of one line. A flag reads as 0 or 1. */
-export function valueFile(
-  value: () => string | number | boolean,
-  write?: (text: string) => void,
-): () => File {
-  const read = (): string => {
-    const shown = value();
+export function valueFile<Owner>(
+  value: (owner: Owner) => string | number | boolean,
+  write?: (owner: Owner, text: string) => void,
+): (owner: Owner) => File {
+  return textFile((owner) => {
+    const shown = value(owner);
     return `${typeof shown === 'boolean' ? Number(shown) : shown}\n`;
-  };
-  return () => ({ read, write });
+  }, write);
 }
 
 export function lines(rows: readonly string[]): string {
@@ -56,12 +83,10 @@ function lookUp(root: Folder, path: string): File | Folder {
   return at;
 }
 
-function open<Mode extends keyof File>(root: Folder, path: string, mode: Mode): NonNullable<File[Mode]> {
+function open(root: Folder, path: string): File {
   const file = lookUp(root, path);
   if (isFolder(file)) throw new KernelError('EISDIR', 'invalid', path);
-  const method = file[mode];
-  if (!method) throw new KernelError('EACCES', 'invalid', path);
-  return method;
+  return file;
 }
 
 export function listFolder(root: Folder, path: string): { name: string; directory: boolean }[] {
@@ -74,9 +99,9 @@ export function listFolder(root: Folder, path: string): { name: string; director
 }
 
 export function readFile(root: Folder, path: string): string {
-  return open(root, path, 'read')();
+  return open(root, path).read();
 }
 
 export function writeFile(root: Folder, path: string, text: string): void {
-  open(root, path, 'write')(text);
+  open(root, path).write(text);
 }

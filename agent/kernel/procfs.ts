@@ -1,17 +1,16 @@
-import { folder, lines, textFile, valueFile, type File, type Folder } from './file-tree.js';
+import { folder, lines, textFile, valueFile, type Maker } from './file-tree.js';
 import { KernelError } from './kernel-error.js';
 import type { Kernel } from './kernel.js';
 import { VMLINUX } from './symbol-table.js';
 import { backtrace, type Task } from './task.js';
 
-export const PF_KTHREAD = 0x0020_0000;
+const PF_KTHREAD = 0x0020_0000;
 /** Linux has this symbol only where it can tell a reliable stack trace from an unreliable one. */
 export const RELIABLE_UNWINDER = 'stack_trace_save_tsk_reliable';
 
 const FUNCTION_BYTES = 0x100;
 const OBJECT_BYTES = 0x20_0000;
 const CLOCK_TICK_MS = 10;
-const STAT_FIELDS = 52;
 const STATE_LETTERS = { running: 'R', interruptible: 'S', uninterruptible: 'D', stopped: 'T', exited: 'X' };
 /** What lies under every stack. These frames are no functions of the model, and cannot be patched. */
 const SYSCALL_FRAMES = ['do_syscall_64+0x82/0x190', 'entry_SYSCALL_64_after_hwframe+0x76/0x7e'];
@@ -51,84 +50,85 @@ function stack(task: Task): string {
   return lines([...frames, ...base].map((frame) => `[<0>] ${frame}`));
 }
 
-function stat(task: Task, threads: number): string {
-  const ticks = (ms: number): number => Math.floor(ms / CLOCK_TICK_MS);
-  // By the field numbers of proc(5). The others are 0.
-  const known: Record<number, string | number> = {
-    1: task.pid,
-    2: `(${task.comm})`,
-    3: STATE_LETTERS[task.state],
-    8: -1,
-    9: task.kind === 'user' ? 0x0040_0100 : PF_KTHREAD | 0x8040,
-    14: ticks(task.userMs),
-    18: 20,
-    20: threads,
-    22: ticks(task.startedMs),
-  };
-  return Array.from({ length: STAT_FIELDS }, (_, index) => known[index + 1] ?? 0).join(' ');
+interface Thread {
+  kernel: Kernel;
+  task: Task;
 }
 
-function liveTask({ scheduler }: Kernel, name: string): Task | undefined {
-  const task = /^[1-9]\d*$/.test(name) ? scheduler.tasks.get(Number(name)) : undefined;
-  if (task) scheduler.catchUp(task);
-  return task?.state === 'exited' ? undefined : task;
+/** The 52 fields of proc(5). Those that the model does not know are 0. */
+function stat({ kernel, task }: Thread): string {
+  const flags = task.kind === 'user' ? 0x0040_0100 : PF_KTHREAD | 0x8040;
+  const threads = 1 + (kernel.scheduler.tasks.get(task.tgid)?.threads?.size ?? 0);
+  const [utime, starttime] = [task.userMs, task.startedMs].map((ms) => Math.floor(ms / CLOCK_TICK_MS));
+  const head = `${task.pid} (${task.comm}) ${STATE_LETTERS[task.state]} 0 0 0 0 -1 ${flags}`;
+  return `${head} 0 0 0 0 ${utime} 0 0 0 20 0 ${threads} 0 ${starttime}${' 0'.repeat(30)}`;
 }
 
-function taskFiles(kernel: Kernel, task: Task): Record<string, false | (() => File)> {
-  return {
-    comm: valueFile(() => task.comm),
-    patch_state: kernel.options.livepatch && valueFile(() => task.patchState),
-    stack: textFile(() => stack(task)),
-    stat: valueFile(() => stat(task, 1 + (kernel.scheduler.tasks.get(task.tgid)?.threads?.size ?? 0))),
-  };
+function liveThread(kernel: Kernel, name: string): Thread | undefined {
+  const task = /^[1-9]\d*$/.test(name) ? kernel.scheduler.tasks.get(Number(name)) : undefined;
+  if (task) kernel.scheduler.catchUp(task);
+  return task && task.state !== 'exited' ? { kernel, task } : undefined;
 }
 
-function threadsFolder(kernel: Kernel, tgid: number): Folder {
-  return {
-    names: () =>
-      [tgid, ...[...(kernel.scheduler.tasks.get(tgid)?.threads ?? [])].map(({ pid }) => pid)].map(String),
-    entry: (name) => {
-      const thread = liveTask(kernel, name);
-      return thread?.tgid === tgid ? folder(taskFiles(kernel, thread)) : undefined;
+const patchState = valueFile<Thread>(({ task }) => task.patchState);
+
+const THREAD_FILES: Record<string, Maker<Thread>> = {
+  comm: valueFile(({ task }) => task.comm),
+  patch_state: (thread) => (thread.kernel.options.livepatch ? patchState(thread) : undefined),
+  stack: textFile(({ task }) => stack(task)),
+  stat: valueFile(stat),
+};
+const threadFolder = folder(THREAD_FILES);
+
+const processFolder = folder<Thread>({
+  ...THREAD_FILES,
+  task: folder(
+    {},
+    {
+      names: ({ kernel, task: { tgid } }) => {
+        const others = [...(kernel.scheduler.tasks.get(tgid)?.threads ?? [])];
+        return [tgid, ...others.map(({ pid }) => pid)].map(String);
+      },
+      entry: ({ kernel, task }, name) => {
+        const thread = liveThread(kernel, name);
+        return thread?.task.tgid === task.tgid ? threadFolder(thread) : undefined;
+      },
     },
-  };
+  ),
+});
+
+function setFtraceEnabled({ scheduler, ftrace }: Kernel, text: string): void {
+  const [, sign, digits] = /^\s*(-?)(0x[\da-f]{1,7}|0[0-7]{0,10}|[1-9]\d{0,8})\s*$/i.exec(text) ?? [];
+  if (digits === undefined) throw new KernelError('EINVAL', 'invalid', text);
+  const value = Number(digits.replace(/^0(?=\d)/, '0o'));
+  scheduler.catchUpAll();
+  ftrace.setEnabled(sign ? -value : value);
 }
 
-function sysctls(kernel: Kernel): Folder {
-  const setFtrace = (text: string): void => {
-    const [, sign, digits] = /^\s*(-?)(0x[\da-f]{1,7}|0[0-7]{0,10}|[1-9]\d{0,8})\s*$/i.exec(text) ?? [];
-    if (digits === undefined) throw new KernelError('EINVAL', 'invalid', text);
-    const value = Number(digits.replace(/^0(?=\d)/, '0o'));
-    kernel.scheduler.catchUpAll();
-    kernel.ftrace.setEnabled(sign ? -value : value);
-  };
-  return folder({
-    ftrace_enabled: valueFile(() => kernel.ftrace.enabled, setFtrace),
-    osrelease: valueFile(() => kernel.options.release),
-    tainted: valueFile(() => kernel.log.tainted),
-    random: () => folder({ boot_id: valueFile(() => kernel.options.bootId) }),
-  });
-}
+const sysctls = folder<Kernel>({
+  ftrace_enabled: valueFile(({ ftrace }) => ftrace.enabled, setFtraceEnabled),
+  osrelease: valueFile(({ options }) => options.release),
+  tainted: valueFile(({ log }) => log.tainted),
+  random: folder({ boot_id: valueFile(({ options }) => options.bootId) }),
+});
 
-export function procfs(kernel: Kernel): Folder {
-  const fixed = (): Folder =>
-    folder({
-      cmdline: valueFile(() => kernel.options.cmdline),
-      kallsyms: textFile(() => kallsyms(kernel)),
-      modules: textFile(() => modules(kernel)),
-      sys: () => folder({ kernel: () => sysctls(kernel) }),
-    });
-  return {
+export const procfs = folder<Kernel>(
+  {
+    cmdline: valueFile(({ options }) => options.cmdline),
+    kallsyms: textFile(kallsyms),
+    modules: textFile(modules),
+    sys: folder({ kernel: sysctls }),
+  },
+  {
     // As on Linux, a thread's own folder can be opened but is not listed.
-    names: () => {
-      kernel.scheduler.catchUpAll();
-      const leaders = [...kernel.scheduler.tasks.values()].filter(({ pid, tgid }) => pid > 0 && pid === tgid);
-      return [...fixed().names(), ...leaders.map(({ pid }) => String(pid))];
+    names: ({ scheduler }) => {
+      scheduler.catchUpAll();
+      const leaders = [...scheduler.tasks.values()].filter(({ pid, tgid }) => pid > 0 && pid === tgid);
+      return leaders.map(({ pid }) => String(pid));
     },
-    entry: (name) => {
-      const task = liveTask(kernel, name);
-      if (!task) return fixed().entry(name);
-      return folder({ ...taskFiles(kernel, task), task: () => threadsFolder(kernel, task.tgid) });
+    entry: (kernel, name) => {
+      const thread = liveThread(kernel, name);
+      return thread && processFolder(thread);
     },
-  };
-}
+  },
+);

@@ -11,7 +11,7 @@ export const MAX_STACK_FRAMES = 64;
 /** The timer interrupt, on whose return a task that computes in user space switches. */
 export const TICK_MS = 4;
 /** How many rounds a task that is behind really runs before it leaps ahead. */
-const ROUNDS_BEFORE_LEAP = 3;
+const ROUNDS_BEFORE_LEAP = 2;
 /** Every round takes time, or an empty one would loop for ever. */
 const LEAST_ROUND_MS = 0.01;
 const NO_TIME: Range = [0, 0];

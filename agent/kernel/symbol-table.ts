@@ -6,6 +6,11 @@ import type { KernelLog } from './log.js';
 
 export const VMLINUX = 'vmlinux';
 
+/** A function as ftrace's files name it, and as stacks do but for the offset. */
+export function printedName({ object, name }: { object: string; name: string }): string {
+  return object === VMLINUX ? name : `${name} [${object}]`;
+}
+
 export interface FunctionDefinition extends KernelFunction {
   body?: readonly Step[] | undefined;
   links?: ReadonlyMap<string, Code>;

@@ -1,14 +1,8 @@
-import type { Code } from './code.js';
-import { folder, lines, textFile, valueFile, type Folder } from './file-tree.js';
+import { folder, lines, textFile, valueFile } from './file-tree.js';
 import { KernelError } from './kernel-error.js';
 import type { Kernel } from './kernel.js';
 import { folderName, type Patch, type PatchedObject } from './patch.js';
-import { VMLINUX } from './symbol-table.js';
-
-/** A function as ftrace's files name it. */
-export function tracingName({ name, object }: Code): string {
-  return object === VMLINUX ? name : `${name} [${object}]`;
-}
+import { printedName, VMLINUX } from './symbol-table.js';
 
 /** Linux reads only as much of the word as tells it the answer. */
 function parseFlag(text: string): boolean {
@@ -17,54 +11,70 @@ function parseFlag(text: string): boolean {
   throw new KernelError('EINVAL', 'invalid', text);
 }
 
-function objectFolder(object: PatchedObject): Folder {
-  return folder({
-    ...Object.fromEntries(object.funcs.map((func) => [folderName(func), () => folder({})])),
-    patched: valueFile(() => object.patched),
-  });
-}
+const funcFolder = folder<null>({});
 
-function patchFolder({ livepatch }: Kernel, patch: Patch): Folder {
-  return folder({
-    ...Object.fromEntries(patch.objects.map((object) => [object.name, () => objectFolder(object)])),
+const objectFolder = folder<PatchedObject>(
+  { patched: valueFile(({ patched }) => patched) },
+  {
+    names: ({ funcs }) => funcs.map(folderName),
+    entry: ({ funcs }, name) => {
+      const isNamed = funcs.some((func) => name.startsWith(func.name) && name === folderName(func));
+      return isNamed ? funcFolder(null) : undefined;
+    },
+  },
+);
+
+const patchFolder = folder<{ kernel: Kernel; patch: Patch }>(
+  {
     enabled: valueFile(
-      () => patch.enabled,
-      (text) => livepatch.setEnabled(patch, parseFlag(text)),
+      ({ patch }) => patch.enabled,
+      ({ kernel, patch }, text) => kernel.livepatch.setEnabled(patch, parseFlag(text)),
     ),
-    transition: valueFile(() => patch.inTransition),
-    replace: valueFile(() => patch.replace),
-    force: () => ({
-      write: (text) => {
-        if (parseFlag(text)) livepatch.force(patch);
-      },
+    transition: valueFile(({ patch }) => patch.inTransition),
+    replace: valueFile(({ patch }) => patch.replace),
+    force: textFile(null, ({ kernel, patch }, text) => {
+      if (parseFlag(text)) kernel.livepatch.force(patch);
     }),
-  });
-}
-
-function livepatchFolder(kernel: Kernel): Folder {
-  const { patches } = kernel.livepatch;
-  return {
-    names: () => patches.map(({ module }) => module),
-    entry: (name) => {
-      const patch = patches.find(({ module }) => module === name);
-      return patch && patchFolder(kernel, patch);
+  },
+  {
+    names: ({ patch }) => patch.objects.map(({ name }) => name),
+    entry: ({ patch }, name) => {
+      const object = patch.objects.find((other) => other.name === name);
+      return object && objectFolder(object);
     },
-  };
-}
+  },
+);
 
-function moduleFolder(kernel: Kernel): Folder {
-  return {
-    names: () => [...kernel.objects.keys()].map((name) => (name === VMLINUX ? 'module' : name)),
-    entry: (name) => {
-      if (name === 'module') {
-        const enforced = valueFile(() => (kernel.options.enforceSignatures ? 'Y' : 'N'));
-        return folder({ parameters: () => folder({ sig_enforce: enforced }) });
-      }
-      if (name === VMLINUX || !kernel.objects.has(name)) return undefined;
-      return folder({ refcnt: valueFile(() => kernel.references(name)), initstate: valueFile(() => 'live') });
+const livepatchFolder = folder<Kernel>(
+  {},
+  {
+    names: ({ livepatch }) => livepatch.patches.map(({ module }) => module),
+    entry: (kernel, name) => {
+      const patch = kernel.livepatch.patches.find(({ module }) => module === name);
+      return patch && patchFolder({ kernel, patch });
     },
-  };
-}
+  },
+);
+
+const moduleFolder = folder<{ kernel: Kernel; name: string }>({
+  refcnt: valueFile(({ kernel, name }) => kernel.references(name)),
+  initstate: valueFile(() => 'live'),
+});
+
+const modulesFolder = folder<Kernel>(
+  {
+    module: folder({
+      parameters: folder({
+        sig_enforce: valueFile(({ options }) => (options.enforceSignatures ? 'Y' : 'N')),
+      }),
+    }),
+  },
+  {
+    names: ({ objects }) => [...objects.keys()],
+    entry: (kernel, name) =>
+      name !== VMLINUX && kernel.objects.has(name) ? moduleFolder({ kernel, name }) : undefined,
+  },
+);
 
 /** Each function with a handler: how many it has, `R` for saved registers, and `I` for IPMODIFY. */
 function enabledFunctions({ ftrace, probes }: Kernel): string {
@@ -75,27 +85,23 @@ function enabledFunctions({ ftrace, probes }: Kernel): string {
       const users = Number(patched) + Number(probes.hooksEntry(code));
       const flags = `${probes.hooksEntry(code) ? ' R' : '  '}${patched || ftrace.heldByProbes.has(code) ? ' I' : '  '}`;
       const handler = patched ? 'klp_ftrace_handler' : 'kprobe_ftrace_handler';
-      return `${tracingName(code)} (${users})${flags}     \ttramp: 0xffffffffc0000000 (${handler}+0x0/0x1e0)`;
+      return `${printedName(code)} (${users})${flags}     \ttramp: 0xffffffffc0000000 (${handler}+0x0/0x1e0)`;
     }),
   );
 }
 
 function traceableFunctions({ objects }: Kernel): string {
   const all = [...objects.values()].flatMap(({ functions }) => functions);
-  return lines(all.filter(({ site }) => site === 'entry').map(tracingName));
+  return lines(all.filter(({ site }) => site === 'entry').map(printedName));
 }
 
-export function sysfs(kernel: Kernel): Folder {
-  return folder({
-    module: () => moduleFolder(kernel),
-    kernel: () =>
-      folder({
-        livepatch: kernel.options.livepatch && (() => livepatchFolder(kernel)),
-        tracing: () =>
-          folder({
-            enabled_functions: textFile(() => enabledFunctions(kernel)),
-            available_filter_functions: textFile(() => traceableFunctions(kernel)),
-          }),
-      }),
-  });
-}
+export const sysfs = folder<Kernel>({
+  module: modulesFolder,
+  kernel: folder({
+    livepatch: (kernel) => (kernel.options.livepatch ? livepatchFolder(kernel) : undefined),
+    tracing: folder({
+      enabled_functions: textFile(enabledFunctions),
+      available_filter_functions: textFile(traceableFunctions),
+    }),
+  }),
+});

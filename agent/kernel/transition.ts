@@ -3,7 +3,7 @@ import type { Ftrace } from './ftrace.js';
 import type { KernelLog } from './log.js';
 import type { Func, Patch } from './patch.js';
 import type { Scheduler } from './scheduler.js';
-import { backtrace, switchIfPending, type Task } from './task.js';
+import { switchIfPending, type Task } from './task.js';
 
 export const RETRY_MS = 1000;
 export const RETRIES_PER_SIGNAL = 15;
@@ -74,10 +74,12 @@ export class Transition {
   /** Switches every task that a stack check clears, and says whether none is left. */
   tryTasks(): boolean {
     const { log, scheduler } = this.parts;
+    scheduler.catchUpAll();
+    const outgoing = this.outgoingCode();
     const left: Task[] = [];
-    for (const { task, obstacle } of this.blockers()) {
-      if (obstacle.kind === 'awaits-retry') switchIfPending(task);
-      else left.push(task);
+    for (const task of scheduler.tasks.values()) {
+      if (task.pending && this.obstacle(task, outgoing).kind === 'awaits-retry') switchIfPending(task);
+      if (task.pending) left.push(task);
     }
     if (left.length === 0) return true;
     if (this.tries === RETRIES_PER_SIGNAL) log.livepatch('notice', 'signaling remaining tasks');
@@ -119,10 +121,11 @@ export class Transition {
   private obstacle(task: Task, outgoing: ReadonlyMap<Code, Func>): Obstacle {
     if (task.state === 'running') return { kind: 'running' };
     if (!this.parts.reliableStacks || !task.reliableStack) return { kind: 'unreliable-stack' };
-    const code = task.stack.findLast((frame) => frame.code && outgoing.has(frame.code))?.code;
-    const func = code && outgoing.get(code);
-    return func
-      ? { kind: 'in-function', func, frame: backtrace(task).indexOf(code) }
-      : { kind: 'awaits-retry' };
+    for (let frame = 0; frame < task.stack.length; frame++) {
+      const code = task.stack.at(-1 - frame)?.code;
+      const func = code && outgoing.get(code);
+      if (func) return { kind: 'in-function', func, frame };
+    }
+    return { kind: 'awaits-retry' };
   }
 }

@@ -9,11 +9,10 @@ import { LIVEPATCH_DIR, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
 import { describedPatch } from '../kernel/described-patch.js';
 import { Patch, type PatchDefinition } from '../kernel/patch.js';
-import { SymbolTable } from '../kernel/symbol-table.js';
+import { SymbolTable, VMLINUX } from '../kernel/symbol-table.js';
 import { isCompatible } from '../kernel/system-state.js';
 import { readKernelFacts, type KernelFacts } from './kernel-facts.js';
 import { rehearse, type Rehearsal } from './rehearsal.js';
-import { symbolKey } from './symbol-facts.js';
 import { sampleThreads } from './thread-samples.js';
 import { Twin, type EarlierPatch } from './twin.js';
 import { Unknowable } from './unknowable.js';
@@ -137,9 +136,11 @@ function unseen(
   definition: PatchDefinition,
 ): Forecast | null {
   const patch = new Patch(definition);
-  const hidden = definition.objects
-    .flatMap(({ name: object, funcs }) => funcs.map(({ name }) => symbols.byKey.get(symbolKey(object, name))))
-    .find((fact) => fact && symbols.hiddenInStacks.has(fact));
+  const hidden = symbols.hiddenInStacks.find(({ name }) =>
+    patch.objects.some(
+      (object) => object.name === VMLINUX && object.funcs.some((func) => func.name === name),
+    ),
+  );
   if (hidden) {
     const reason = `/proc/PID/stack leaves out ${hidden.name}, so threads that sleep in it cannot be seen.`;
     return plainForecast('unknown', `${hidden.name} is hidden in stacks`, reason);

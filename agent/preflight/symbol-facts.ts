@@ -1,10 +1,12 @@
 import type { Host } from '../host/host.js';
 import { unlessGone } from '../inspect/vanishing.js';
 import { RELIABLE_UNWINDER } from '../kernel/procfs.js';
-import { VMLINUX } from '../kernel/symbol-table.js';
+import { printedName, VMLINUX } from '../kernel/symbol-table.js';
 import { Unknowable } from './unknowable.js';
 
 const TRACING_FOLDERS = ['/sys/kernel/tracing', '/sys/kernel/debug/tracing'];
+/** More than the largest module has. It bounds what is held where all addresses read as zero. */
+const GROUP_LINES = 100_000;
 const SCHEDULER_TEXT = ['__sched_text_start', '__sched_text_end'];
 
 /** One name in one object. ftrace's files do not say which of several namesakes they mean, so these are counts. */
@@ -20,37 +22,66 @@ export interface SymbolFact {
 
 export interface SymbolFacts {
   readonly wanted: readonly SymbolFact[];
-  /** By `symbolKey`. The kernel prints a function under one of its names, so aliases are in here too. */
-  readonly byKey: ReadonlyMap<string, SymbolFact>;
+  /** By `printedName`. The kernel prints a function under just one of its names, so aliases lead to it too. */
+  readonly printedAs: ReadonlyMap<string, ReadonlySet<SymbolFact>>;
   readonly reliableStacks: boolean;
   /** Those that /proc/PID/stack leaves out, as it does all of the scheduler's. */
-  readonly hiddenInStacks: ReadonlySet<SymbolFact>;
+  readonly hiddenInStacks: readonly SymbolFact[];
   readonly addressesHidden: boolean;
 }
 
-export function symbolKey(object: string, name: string): string {
-  return `${object}:${name}`;
+interface Kallsym {
+  address: string;
+  object: string;
+  name: string;
 }
 
-/** Streams it, since it has some 200,000 lines. A module's imports are listed too, and are not its own. */
-function readKallsyms(host: Host, onSymbol: (key: string, address: string) => void): Promise<void> {
-  return host.readLines('/proc/kallsyms', (line) => {
-    const [, address = '', name, object = VMLINUX] = /^(\w+) [^uU] (\S+)(?:\s+\[(.+)\])?/.exec(line) ?? [];
-    if (name) onSymbol(symbolKey(object, name), address);
-  });
-}
-
-async function readTracing(
+/**
+ * Streams /proc/kallsyms, which has some 200,000 lines, and gives each symbol that `wanted` names together
+ * with every name at its address. Those are neighbours in vmlinux, and anywhere within a module.
+ */
+async function readKallsyms(
   host: Host,
-  file: string,
-  onLine: (key: string, rest: string) => void,
+  wanted: ReadonlySet<string>,
+  onSymbol: (symbol: Kallsym, aliases: Kallsym[]) => void,
 ): Promise<void> {
-  for (const folder of TRACING_FOLDERS) {
-    const reading = host.readLines(`${folder}/${file}`, (line) => {
-      const [, name, object = VMLINUX, rest = ''] = /^(\S+)(?: \[(\S+)\])?([^\t]*)/.exec(line) ?? [];
-      if (name) onLine(symbolKey(object, name), rest);
+  let group: string[] = [];
+  let groupId: string | undefined;
+  let anyWanted = false;
+  const endGroup = (): void => {
+    const symbols = (anyWanted ? group : []).flatMap((line) => {
+      // A module's imports are listed too, and are not its own.
+      const [, address = '', name, object = VMLINUX] = /^(\w+) [^uU] (\S+)(?:\t\[(.+)\])?/.exec(line) ?? [];
+      return name ? [{ address, object, name }] : [];
     });
-    if ((await unlessGone(reading)) !== null) return;
+    for (const symbol of symbols.filter(({ name }) => wanted.has(name))) {
+      onSymbol(
+        symbol,
+        isHidden(symbol.address) ? [] : symbols.filter(({ address }) => address === symbol.address),
+      );
+    }
+    group = [];
+    anyWanted = false;
+  };
+  await host.readLines('/proc/kallsyms', (line) => {
+    const [space, tab] = [line.indexOf(' '), line.indexOf('\t')];
+    const id = tab < 0 ? line.slice(0, space) : line.slice(tab);
+    if (id !== groupId || group.length === GROUP_LINES) endGroup();
+    groupId = id;
+    group.push(line);
+    anyWanted ||= wanted.has(line.slice(space + 3, tab < 0 ? undefined : tab));
+  });
+  endGroup();
+  if (groupId === undefined) throw new Unknowable('/proc/kallsyms is empty', 'The kernel shows no symbols.');
+}
+
+function isHidden(address: string): boolean {
+  return /^0+$/.test(address);
+}
+
+async function readTracing(host: Host, file: string, onLine: (line: string) => void): Promise<void> {
+  for (const folder of TRACING_FOLDERS) {
+    if ((await unlessGone(host.readLines(`${folder}/${file}`, onLine))) !== null) return;
   }
   throw new Unknowable(
     'tracefs is not mounted',
@@ -63,48 +94,39 @@ export async function readSymbolFacts(
   host: Host,
   objects: readonly { name: string; funcs: readonly { name: string }[] }[],
 ): Promise<SymbolFacts> {
-  const byKey = new Map<string, SymbolFact>();
+  const own = new Map<string, SymbolFact>();
   for (const { name: object, funcs } of objects) {
     for (const { name } of funcs) {
-      byKey.set(symbolKey(object, name), { object, name, addresses: [], traceable: 0, held: 0 });
+      own.set(printedName({ object, name }), { object, name, addresses: [], traceable: 0, held: 0 });
     }
   }
-  const wanted = [...byKey.values()];
-  const landmarks = new Map(
-    [RELIABLE_UNWINDER, ...SCHEDULER_TEXT].map((name) => [symbolKey(VMLINUX, name), '']),
-  );
-  let symbols = 0;
-  let addressesHidden = true;
-  await readKallsyms(host, (key, address) => {
-    symbols++;
-    addressesHidden &&= /^0+$/.test(address);
-    byKey.get(key)?.addresses.push(address);
-    if (landmarks.has(key)) landmarks.set(key, address);
-  });
-  if (symbols === 0) throw new Unknowable('/proc/kallsyms is empty', 'The kernel shows no symbols.');
-
-  // Two names of one function may both be wanted, so a line of ftrace's counts for every name at its address.
-  const namesFor = new Map([...byKey].map(([key, fact]) => [key, new Set([fact])]));
-  if (!addressesHidden) {
-    const atAddress = new Map<string, SymbolFact[]>();
-    for (const fact of wanted) {
-      for (const address of fact.addresses) atAddress.set(address, [...(atAddress.get(address) ?? []), fact]);
+  const wanted = [...own.values()];
+  const printedAs = new Map([...own].map(([printed, fact]) => [printed, new Set([fact])]));
+  const landmarks = new Map<string, string>();
+  const names = new Set([RELIABLE_UNWINDER, ...SCHEDULER_TEXT, ...wanted.map(({ name }) => name)]);
+  await readKallsyms(host, names, (symbol, aliases) => {
+    landmarks.set(printedName(symbol), symbol.address);
+    const fact = own.get(printedName(symbol));
+    if (!fact) return;
+    fact.addresses.push(symbol.address);
+    for (const alias of aliases.map(printedName)) {
+      printedAs.set(alias, (printedAs.get(alias) ?? new Set<SymbolFact>()).add(fact));
     }
-    await readKallsyms(host, (key, address) => {
-      for (const fact of atAddress.get(address) ?? []) {
-        namesFor.set(key, (namesFor.get(key) ?? new Set<SymbolFact>()).add(fact));
-        if (!byKey.has(key)) byKey.set(key, fact);
-      }
-    });
-  }
-  await readTracing(host, 'available_filter_functions', (key) => {
-    namesFor.get(key)?.forEach((fact) => fact.traceable++);
   });
-  await readTracing(host, 'enabled_functions', (key, flags) => {
-    if (/\sI(\s|$)/.test(flags)) namesFor.get(key)?.forEach((fact) => fact.held++);
+  await readTracing(host, 'available_filter_functions', (line) => {
+    for (const fact of printedAs.get(line) ?? []) fact.traceable++;
+  });
+  await readTracing(host, 'enabled_functions', (line) => {
+    const [, held = ''] = /^(.*?) \(\d+\)[^\t]* I\b/.exec(line) ?? [];
+    for (const fact of printedAs.get(held) ?? []) fact.held++;
   });
 
-  const [unwinder, start = '', end = ''] = landmarks.values();
-  const hidden = wanted.filter(({ addresses }) => addresses.some((at) => at >= start && at < end));
-  return { wanted, byKey, reliableStacks: unwinder !== '', hiddenInStacks: new Set(hidden), addressesHidden };
+  const [start = '', end = ''] = SCHEDULER_TEXT.map((name) => landmarks.get(name));
+  return {
+    wanted,
+    printedAs,
+    reliableStacks: landmarks.has(RELIABLE_UNWINDER),
+    hiddenInStacks: wanted.filter(({ addresses }) => addresses.some((at) => at >= start && at < end)),
+    addressesHidden: [...landmarks.values()].some(isHidden),
+  };
 }

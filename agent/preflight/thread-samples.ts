@@ -42,14 +42,14 @@ export interface SamplingParts {
   reliableStacks: boolean;
 }
 
-/** `vfs_write+0x15/0x20 [module]` without its offset. */
+/** `vfs_write+0x15/0x20 [module]` without its offset, or the build id that some kernels add. */
 export function frameName(frame: string): string {
-  return frame.replace(/\+\S*/, '');
+  return frame.replace(/\+\S*/, '').replace(/ [0-9a-f]{40}\]$/, ']');
 }
 
 class Sampler {
   readonly suspects = new Map<number, Suspect>();
-  private readonly stacks = new Map<string, readonly string[]>();
+  private readonly stacks = new Map<string, Pick<Suspect, 'stack' | 'inside'>>();
   private readonly deadlineMs: number;
   private stacksRead = 0;
 
@@ -98,8 +98,10 @@ class Sampler {
     if (text === null) return null;
     this.stacksRead++;
     const known = this.stacks.get(text);
-    const stack = known ?? framesOf(text);
-    let inside = stack.map(frameName).filter(matters);
+    const stack = known?.stack ?? framesOf(text);
+    let inside = known?.inside ?? stack.map(frameName).filter(matters);
+    const whole = known !== undefined || this.stacks.size < SAMPLING.stacks;
+    if (whole && !known && (inside.length > 0 || !reliableStacks)) this.stacks.set(text, { stack, inside });
     if (stack.length > 0 && inside.length === 0 && reliableStacks) return null;
 
     const thread = await readThread(host, id);
@@ -113,9 +115,17 @@ class Sampler {
     if (before && before.state !== 'R') inside = inside.filter((frame) => before.inside.includes(frame));
     if (inside.length === 0 && reliableStacks) return null;
 
-    const whole = known !== undefined || this.stacks.size < SAMPLING.stacks;
-    if (whole) this.stacks.set(text, stack);
-    return { ...id, ...thread, inside, stack: whole ? stack : inside };
+    const { comm, kthread, state, userTicks } = thread;
+    return {
+      pid: id.pid,
+      tgid: id.tgid,
+      comm,
+      kthread,
+      state,
+      userTicks,
+      inside,
+      stack: whole ? stack : inside,
+    };
   }
 }
 

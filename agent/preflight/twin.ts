@@ -6,7 +6,6 @@ import { Kernel } from '../kernel/kernel.js';
 import type { PatchDefinition } from '../kernel/patch.js';
 import { SymbolTable, VMLINUX } from '../kernel/symbol-table.js';
 import type { KernelFacts } from './kernel-facts.js';
-import { symbolKey } from './symbol-facts.js';
 import { Unknowable } from './unknowable.js';
 
 /** How to fill in what the kernel does not show. A forecast that depends on the choice is `unknown`. */
@@ -70,24 +69,27 @@ export class Twin {
 
   /** What the frame `NAME` or `NAME [MODULE]` may be. More than one candidate means that it is one of them. */
   candidates(frame: string): Candidate[] {
-    const [, symbol = '', object = VMLINUX] = /^(\S+)(?: \[([^\]\s]+))?/.exec(frame) ?? [];
-    const patch = this.kernel.patchModules.get(object);
-    if (!patch) {
-      const { name = '' } = this.facts.symbols.byKey.get(symbolKey(object, symbol)) ?? {};
-      return (this.kernel.objects.get(object)?.named(name) ?? []).map((code) => ({ code, function: name }));
-    }
-    let found = this.frames.get(frame);
-    if (!found) {
-      // A patch's code has a name of its author's choice. If that ends in no function's name, it may be any.
-      const all = patch.objects
-        .flatMap(({ funcs }) => funcs)
-        .flatMap(({ code, name }) => (code ? [{ code, function: name }] : []));
-      const alike = all.filter((one) => symbol === one.function || symbol.endsWith(`_${one.function}`));
-      const longest = alike.reduce((most, one) => Math.max(most, one.function.length), 0);
-      found = alike.length > 0 ? alike.filter((one) => one.function.length === longest) : all;
-      this.frames.set(frame, found);
-    }
+    const found = this.frames.get(frame) ?? this.inPatch(frame) ?? this.inKernel(frame);
+    if (found.length > 0) this.frames.set(frame, found);
     return found;
+  }
+
+  private inKernel(frame: string): Candidate[] {
+    return [...(this.facts.symbols.printedAs.get(frame) ?? [])].flatMap(({ object, name }) =>
+      (this.kernel.objects.get(object)?.named(name) ?? []).map((code) => ({ code, function: name })),
+    );
+  }
+
+  /** A patch's code has a name of its author's choice. If that ends in no function's name, it may be any. */
+  private inPatch(frame: string): Candidate[] | undefined {
+    const [, symbol = '', module = ''] = /^(\S+) \[(.+)\]$/.exec(frame) ?? [];
+    const all = this.kernel.patchModules
+      .get(module)
+      ?.objects.flatMap(({ funcs }) => funcs)
+      .flatMap(({ code, name }) => (code ? [{ code, function: name }] : []));
+    const alike = all?.filter((one) => symbol === one.function || symbol.endsWith(`_${one.function}`)) ?? [];
+    const longest = alike.reduce((most, one) => Math.max(most, one.function.length), 0);
+    return alike.length > 0 ? alike.filter((one) => one.function.length === longest) : all;
   }
 
   private symbolTable(object: string, earlier: readonly EarlierPatch[]): SymbolTable {

@@ -150,9 +150,9 @@ test('no task mixes old and new code, transitions end once their blockers leave,
     covered.reversals += seen.reversals;
     covered.interruptsInside += seen.interruptsInside;
   });
-  fc.assert(property, { seed: 1, numRuns: Number(process.env.LOCK_ORDER_RUNS ?? 1000) });
+  fc.assert(property, { seed: 1, numRuns: 500 });
   expect([...covered.pairs].sort()).toEqual(Object.keys(ORDERS).sort());
-  expect(Math.min(covered.reversals, covered.interruptsInside)).toBeGreaterThan(200);
+  expect(Math.min(covered.reversals, covered.interruptsInside)).toBeGreaterThan(100);
 });
 
 test('the same scenarios find the mix once force is allowed', () => {

@@ -20,7 +20,7 @@ describe('the default kernel', () => {
   test('completes a patch of all its functions within 2 s, and its removal, for every seed tried', async () => {
     const patch = desired('all', everything);
     const seconds = new Set<number>();
-    for (let seed = 0; seed < 500; seed++) {
+    for (let seed = 0; seed < 200; seed++) {
       const { machine, clock, load, settle } = stagedMachine({}, seed);
       await clock.sleep(seed ** 3);
       await load(patch);

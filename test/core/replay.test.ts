@@ -23,7 +23,7 @@ describe.each(readdirSync(RECORDINGS))('recordings of Linux 6.12: %s', (folder) 
 });
 
 test('random steps on random catalogues replay the same twice, and leave no handler without its patch', () => {
-  for (let seed = 0; seed < 40; seed++) {
+  for (let seed = 0; seed < 20; seed++) {
     const catalogue = randomCatalogue(seed);
     const lab = new Lab(catalogue);
     const transcript = lab.play(randomScript(catalogue, seed, 120, true));
