@@ -1,6 +1,5 @@
-import type { EventEmitter } from 'node:events';
 import type { Command, Option } from 'commander';
-import { CommandFailure, EXIT } from './failure.js';
+import { CommandFailure, EXIT, failureOf } from './failure.js';
 
 const ON = ['true', '1', 'yes', 'on'];
 const OFF = ['false', '0', 'no', 'off'];
@@ -28,24 +27,37 @@ function isOn(variable: string, text: string): boolean {
   throw new CommandFailure(`${variable} must be true or false, not "${text}".`, EXIT.invalid);
 }
 
-function bindOption(command: Command, option: Option): void {
-  const variable = option.envVar ?? `KLPFLEET_${option.name().toUpperCase().replaceAll('-', '_')}`;
-  option.env(variable);
+function valueOf(option: Option, variable: string, text: string): unknown {
+  let value: unknown = option.defaultValue;
+  for (const item of isRepeatable(option) ? listOf(variable, text) : [text]) {
+    try {
+      if (option.parseArg) value = option.parseArg(item, value);
+      else if (option.variadic)
+        value = value === option.defaultValue ? [item] : [...(value as string[]), item];
+      else value = item;
+    } catch (error) {
+      throw new CommandFailure(`${variable} is invalid: "${item}" ${failureOf(error).message}`, EXIT.invalid);
+    }
+  }
+  return value;
+}
 
-  // Commander takes any value as "on", and a list as one item, so we stand between it and its own listener.
-  const emitter = command as unknown as EventEmitter;
-  const event = `optionEnv:${option.name()}`;
-  const [accept] = emitter.listeners(event);
-  emitter.removeAllListeners(event).on(event, () => {
+function bindOption(command: Command, option: Option): void {
+  const variable = `KLPFLEET_${option.name().toUpperCase().replaceAll('-', '_')}`;
+  const key = option.attributeName();
+  // Commander raises this event where the variable is set and the flag is not. It has no listener of its
+  // own for a variable named this late, which suits us: it would take "false" as on, and a list as one item.
+  option.env(variable);
+  command.on(`optionEnv:${option.name()}`, () => {
     const text = process.env[variable] ?? '';
     // Compose and systemd pass a variable that was left unset as an empty one.
     if (text.trim() === '') return;
     if (option.required || option.optional) {
-      for (const value of isRepeatable(option) ? listOf(variable, text) : [text]) accept?.(value);
+      command.setOptionValueWithSource(key, valueOf(option, variable, text), 'env');
     } else if (isOn(variable, text)) {
-      accept?.();
-    } else if (!option.negate) {
-      command.setOptionValueWithSource(option.attributeName(), false, 'env');
+      command.setOptionValueWithSource(key, !option.negate, 'env');
+    } else if (!option.negate && command.getOptionValue(key) === true) {
+      command.setOptionValueWithSource(key, false, 'env');
     }
   });
 }

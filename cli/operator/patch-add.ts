@@ -151,6 +151,10 @@ export async function addPatch(session: Session, paths: string[], flags: AddFlag
   }
 
   const patch = await client.call('getPatch', { params });
+  for (const { release, arch, sha256 } of before.builds) {
+    if (patch.builds.some((build) => build.sha256 === sha256)) continue;
+    session.note(`Replaced the build for ${release} on ${arch}, which had other bytes.`);
+  }
   const change = !earlier ? 'Added' : isDeepStrictEqual(patch, earlier) ? 'Nothing new for' : 'Updated';
   session.show(patch, [[`${change} patch ${patch.name}.`], [], ...patchView(patch)]);
   if (patch.withdrawn === null) session.note(`Roll it out with: klpfleet rollout start ${patch.name} --wait`);

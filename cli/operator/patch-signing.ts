@@ -1,12 +1,6 @@
-import {
-  createHash,
-  createPrivateKey,
-  createPublicKey,
-  generateKeyPairSync,
-  type KeyObject,
-  sign,
-} from 'node:crypto';
+import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject, sign } from 'node:crypto';
 import { rm, writeFile } from 'node:fs/promises';
+import { keyIdOf } from '../../agent/trust.js';
 import type { Client } from '../../protocol/client.js';
 import { signedStatement } from '../../protocol/patch.js';
 import { LIMITS } from '../../protocol/limits.js';
@@ -18,12 +12,6 @@ import { readTextFile } from '../files/text-file.js';
 import { fields } from '../views/layout.js';
 import { buildTable } from '../views/patch.js';
 import type { Session } from './session.js';
-
-function keyIdOf(publicKey: KeyObject): string {
-  return createHash('sha256')
-    .update(publicKey.export({ type: 'spki', format: 'der' }))
-    .digest('hex');
-}
 
 async function writeNew(path: string, pem: string | Buffer, mode: number): Promise<void> {
   try {

@@ -20,7 +20,7 @@ export function nodeTable(nodes: Node[]): Line[] {
   );
 }
 
-function loadedLines({ name, module, enabled, transition, objects }: LoadedPatch): Line[] {
+export function loadedLines({ name, module, enabled, transition, objects }: LoadedPatch): Line[] {
   const state = transition ? 'transition' : enabled ? 'enabled' : 'disabled';
   const objectState = (state: string): Cell =>
     state === 'unpatched' ? toned('bad', state) : stateCell(state);
@@ -43,7 +43,7 @@ export function stackLines({ pid, comm, kthread, state, function: name, frame, s
   ];
 }
 
-export function transitionLines({ transition, blockers }: Node): Line[] {
+export function transitionLines({ transition, blockers }: Pick<Node, 'transition' | 'blockers'>): Line[] {
   if (transition === null) return [];
   const { direction, module, switched, tasks, blockerCount, stalled } = transition;
   const unlisted = blockerCount - blockers.length;
