@@ -33,7 +33,7 @@ function overflow(maxBytes: number): Refusal {
   return new Refusal(413, 'over-compressed', detail);
 }
 
-async function collect(chunks: AsyncIterable<Uint8Array>, maxBytes: number): Promise<Buffer> {
+async function collect(chunks: AsyncIterable<Uint8Array>, maxBytes: number, orElse = ''): Promise<Buffer> {
   const parts: Uint8Array[] = [];
   let size = 0;
   try {
@@ -45,7 +45,7 @@ async function collect(chunks: AsyncIterable<Uint8Array>, maxBytes: number): Pro
       await nextTurn();
     }
   } catch {
-    if (size <= maxBytes) throw new Damaged();
+    if (size <= maxBytes) throw new Damaged(orElse);
   }
   if (size > maxBytes) throw overflow(maxBytes);
   return Buffer.concat(parts);
@@ -63,12 +63,17 @@ function unxz(bytes: Buffer, maxBytes: number): Promise<Buffer> {
       controller.close();
     },
   });
-  return collect(new XzReadableStream(source), maxBytes);
+  return collect(
+    new XzReadableStream(source),
+    maxBytes,
+    ', or uses a filter, a SHA-256 check or a huge dictionary',
+  );
 }
 
 // The reference decoder, which checks a frame's checksum, decodes in one call and never gives back its
 // memory. So it gets a thread of its own. It answers any error, a full buffer too, with no bytes.
 const ZSTD_THREAD = `
+  globalThis.fetch = undefined; // Or it loads an HTTP client to read its own data: URL.
   Promise.all([import('node:worker_threads'), import(process.argv[2])]).then(async ([thread, library]) => {
     const decoder = new library.ZSTDDecoder();
     await decoder.init();
@@ -103,6 +108,8 @@ const FORMATS = [
   { name: 'gzip', magic: '1f8b', expand: gunzip },
   { name: 'xz', magic: 'fd377a585a00', expand: unxz },
   { name: 'zstd', magic: '28b52ffd', expand: unzstd },
+  // pzstd starts with a frame that is to be skipped.
+  { name: 'zstd', magic: '502a4d18', expand: unzstd },
 ];
 
 /** One file expands at a time, so that a burst of small uploads cannot fill the memory. */

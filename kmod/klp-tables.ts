@@ -14,7 +14,8 @@ const OBJECT = { name: 0, funcs: 8, callbacks: [16, 24, 32, 40], rest: 48, minBy
 const FUNC = { oldName: 0, newFunc: 8, sympos: 16, rest: 24, minBytes: 104, maxBytes: 224 };
 const STATE = { id: 0, version: 8, minBytes: 24, maxBytes: 24 };
 /** Bounds the work where many objects share one table. */
-const MAX_FUNCS = 20_000;
+const MAX_FUNCS = 10_000;
+const MAX_CANDIDATES = 64;
 
 /** Splits an array that ends in one blank entry. Exactly one size of entry must fit it. */
 function splitTable(
@@ -90,13 +91,14 @@ function readReplace(linkage: Linkage, patch: Span, release: string): boolean {
 
 /** Reads a hand-written livepatch, whose `klp_patch` is the one variable that starts like one. */
 export function readKlpTables(linkage: Linkage, release: string): PatchTables {
-  const [patch, another] = [...linkage.variables()].filter(
+  const candidates = [...linkage.variables()].filter(
     (variable) =>
       linkage.targetOf(variable, PATCH.mod)?.section.name === '.gnu.linkonce.this_module' &&
       linkage.variableAt(variable, PATCH.objs) !== undefined &&
-      variable.size <= PATCH.maxBytes &&
-      linkage.isBlank(variable, PATCH.rest),
+      variable.size <= PATCH.maxBytes,
   );
+  ensure(candidates.length <= MAX_CANDIDATES);
+  const [patch, another] = candidates.filter((variable) => linkage.isBlank(variable, PATCH.rest));
   ensure(patch && !another && !linkage.isUsedByCode(patch, PATCH.objs, PATCH.states));
   return {
     objects: readObjects(linkage, linkage.variableAt(patch, PATCH.objs)),

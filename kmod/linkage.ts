@@ -4,9 +4,9 @@ const SYMBOL_BYTES = 24;
 const RELOCATION_BYTES = 24;
 const SYMBOL_OBJECT = 1;
 export const WORD_BYTES = 8;
-/** These keep a crafted file from holding the event loop. Large livepatches have a tenth as many. */
-const MAX_SYMBOLS = 200_000;
-const MAX_RELOCATIONS = 400_000;
+/** These keep a crafted file from holding the event loop. The whole of xfs.ko is well within them. */
+const MAX_SYMBOLS = 100_000;
+const MAX_RELOCATIONS = 250_000;
 
 const X86_PC32 = 2;
 /** A variable that is all zeros, such as an empty table, takes no room in the file. */
@@ -44,24 +44,28 @@ interface Relocation {
   target: Place | null;
 }
 
-function keyOf({ section, offset }: Place): string {
-  return `${section.index}+${offset}`;
+/** One number for each place that a file can hold, and -1 for any other. */
+function keyOf({ section, offset }: Place, field = 0): number {
+  const at = offset + field;
+  return at >= 0 && at < 2 ** 32 ? section.index * 2 ** 32 + at : -1;
 }
 
 /** A module's data as the loader would link it: which words are pointers, and to what. */
 export class Linkage {
-  readonly imports = new Set<string>();
+  private readonly importNamesAt: number[] = [];
+  private readonly names: Fields;
   /** Writable variables, which is what a livepatch's tables must be. */
-  private readonly variablesByPlace = new Map<string, Span>();
+  private readonly variablesByPlace = new Map<number, Span>();
   private readonly symbols: (Place | null)[] = [];
-  private readonly dataRelocations = new Map<string, Relocation>();
-  private readonly wordsUsedByCode = new Set<string>();
+  private readonly dataRelocations = new Map<number, Relocation>();
+  private readonly wordsUsedByCode = new Set<number>();
 
   constructor(private readonly elf: Elf) {
     const table = elf.sections.find(({ type }) => type === SECTION.symbols);
     const names = table && elf.sections[table.link];
     ensure(table && names && table.data.bytes.length <= MAX_SYMBOLS * SYMBOL_BYTES);
-    this.readSymbols(table.data, names.data);
+    this.names = names.data;
+    this.readSymbols(table.data);
 
     const lists = elf.sections.flatMap((list) => {
       const section = list.type === SECTION.relocations ? elf.sections[list.info] : undefined;
@@ -72,12 +76,12 @@ export class Linkage {
     for (const { section, entries } of lists) this.readRelocations(section, entries);
   }
 
-  private readSymbols(table: Fields, names: Fields): void {
+  private readSymbols(table: Fields): void {
     for (let at = 0; at + SYMBOL_BYTES <= table.bytes.length; at += SYMBOL_BYTES) {
       const [index, offset, size] = [table.u16(at + 6), table.u64(at + 8), table.u64(at + 16)];
       const section = index === 0 ? undefined : this.elf.sections[index];
       this.symbols.push(section ? { section, offset } : null);
-      if (index === 0) this.imports.add(names.text(table.u32(at)) ?? '');
+      if (index === 0) this.importNamesAt.push(table.u32(at));
       const isVariable = (table.u8(at + 4) & 0xf) === SYMBOL_OBJECT && size > 0;
       if (!isVariable || !section || !(section.flags & SECTION_FLAG.write)) continue;
       if (section.type === SECTION.noBits || offset + size <= section.data.bytes.length) {
@@ -103,12 +107,19 @@ export class Linkage {
     }
   }
 
+  imports(name: string): boolean {
+    const wanted = `${name}\0`;
+    return this.importNamesAt.some(
+      (at) => this.names.bytes.toString('latin1', at, at + wanted.length) === wanted,
+    );
+  }
+
   variables(): Iterable<Span> {
     return this.variablesByPlace.values();
   }
 
-  private relocationAt({ section, offset }: Place, field: number): Relocation | undefined {
-    return this.dataRelocations.get(keyOf({ section, offset: offset + field }));
+  private relocationAt(place: Place, field: number): Relocation | undefined {
+    return this.dataRelocations.get(keyOf(place, field));
   }
 
   isPointer(place: Place, field: number): boolean {
@@ -147,9 +158,10 @@ export class Linkage {
 
   /** Whether every word from `from` up to `to` is zero and stays so when the module is linked. */
   isBlank(span: Span, from = 0, to = span.size): boolean {
+    const { section, offset } = span;
     for (let field = from; field < to; field += WORD_BYTES) {
       if (field + WORD_BYTES > span.size || this.relocationAt(span, field)) return false;
-      if (this.plainAt(span, field).u64(0) !== 0) return false;
+      if (section.type !== SECTION.noBits && section.data.u64(offset + field) !== 0) return false;
     }
     return true;
   }
@@ -158,9 +170,9 @@ export class Linkage {
    * Whether code takes the address of these words, and so may change them before the kernel reads them.
    * Known on x86-64 only: elsewhere code reaches many variables through one base address.
    */
-  isUsedByCode({ section, offset, size }: Span, from = 0, to = size): boolean {
+  isUsedByCode(span: Span, from = 0, to = span.size): boolean {
     for (let field = from; field < to; field += WORD_BYTES) {
-      if (this.wordsUsedByCode.has(keyOf({ section, offset: offset + field }))) return true;
+      if (this.wordsUsedByCode.has(keyOf(span, field))) return true;
     }
     return false;
   }

@@ -54,7 +54,7 @@ function identityOf(elf: Elf): Pick<ModuleFacts, 'module' | 'release' | 'vermagi
 function tablesOf(elf: Elf, release: string): PatchTables {
   const tables = unlessUnknown(() => {
     const linkage = new Linkage(elf);
-    ensure(linkage.imports.has('klp_enable_patch'));
+    ensure(linkage.imports('klp_enable_patch'));
     const kpatchFuncs = sectionNamed(elf, '.kpatch.funcs');
     const read = kpatchFuncs ? readKpatchTables(elf, linkage, kpatchFuncs) : readKlpTables(linkage, release);
     ensure(PatchObjects.safeParse(read.objects).success);
