@@ -77,15 +77,15 @@ export const Policy = z
     maxInFlight: PositiveAmount.default(500),
     soak: Duration.default('10m'),
     transitionTimeout: Duration.refine((text) => durationMs(text) > 0, 'must be more than 0s').default('10m'),
-    onStall: z.enum(['reverse', 'wait']).default('reverse'),
-    retries: z.int().min(0).max(100).default(2),
+    onStall: z.enum(['reverse', 'wait'], 'must be reverse or wait').default('reverse'),
+    retries: z.int('must be a whole number from 0 to 100').min(0).max(100).default(2),
     maxFailures: Amount.default(0),
-    onFailure: z.enum(['pause', 'rollback']).default('pause'),
-    foreignPatches: z.enum(['keep', 'replace']).default('keep'),
+    onFailure: z.enum(['pause', 'rollback'], 'must be pause or rollback').default('pause'),
+    foreignPatches: z.enum(['keep', 'replace'], 'must be keep or replace').default('keep'),
     approveBefore: z.array(z.int().min(1, 'waves count from 1')).max(LIMITS.waves).optional(),
     spreadBy: z.strictObject({ label: LabelKey, maxInFlight: PositiveAmount }).optional(),
     windows: z.array(Window).max(LIMITS.windows).optional(),
-    preflight: z.enum(['skip', 'halt']).optional(),
+    preflight: z.enum(['skip', 'halt'], 'must be skip or halt').optional(),
   })
   .superRefine(({ waves, approveBefore = [] }, context) => {
     // After a last wave that is a count, the remaining nodes form one more.

@@ -5,8 +5,17 @@ const LONGEST_MS = 3650 * 86_400_000;
 const DURATION_HINT = 'must be a duration with a unit, such as 30s, 10m or 1h30m';
 const AMOUNT_HINT = 'must be a whole number of nodes or a share such as 10%';
 
+/** A space between two digits stays, and is refused: "1 30m" is not 130 minutes. */
 function squeeze(text: string): string {
-  return text.replace(/\s+/g, '').toLowerCase();
+  return text
+    .replace(/\s+/g, ' ')
+    .replace(/(?<![\d.]) | (?![\d.])/g, '')
+    .toLowerCase();
+}
+
+function shortenUnits(duration: string): string {
+  if (duration === '0') return '0s';
+  return duration.replace(/(?<=\d)(sec(ond)?|min(ute)?|hr|hour|day)s?(?![a-z])/g, (unit) => unit.charAt(0));
 }
 
 export function durationMs(duration: string): number {
@@ -20,14 +29,14 @@ export function durationMs(duration: string): number {
 export const Duration = z
   .string(DURATION_HINT)
   .max(40, { error: DURATION_HINT, abort: true })
-  .overwrite(squeeze)
+  .overwrite((text) => shortenUnits(squeeze(text)))
   .regex(/^(\d+(\.\d+)?(ms|s|m|h|d))+$/, { error: DURATION_HINT, abort: true })
   .refine((text) => durationMs(text) <= LONGEST_MS, 'must be at most 3650d');
 
 const Share = z
   .string()
   .max(20, { error: AMOUNT_HINT, abort: true })
-  .overwrite(squeeze)
+  .overwrite((text) => squeeze(text).replace(/\.0+%$/, '%'))
   .regex(/^\d+(\.\d+)?%$/, { error: AMOUNT_HINT, abort: true })
   .refine((text) => parseFloat(text) <= 100, 'a share cannot be more than 100%');
 

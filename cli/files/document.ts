@@ -1,47 +1,77 @@
-import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, type Document } from 'yaml';
-import type * as z from 'zod';
-import { fieldErrors } from '../../protocol/problem.js';
+import * as z from 'zod';
+import { type FieldError, fieldErrors } from '../../protocol/problem.js';
 import { FileError, mistakeAt } from './input-file.js';
-import { readTextFile } from './text-file.js';
+import { type Entry, nearestEntry, parseOutline, plainValue } from './outline.js';
+import { reread } from './readings.js';
+import { readRoughText } from './text-file.js';
 
 const MAX_MISTAKES = 10;
+/** Each round can uncover mistakes one level further in. */
+const MAX_ROUNDS = 8;
+const MAX_QUOTED_LENGTH = 60;
 
-function offsetOf(document: Document, path: PropertyKey[]): number {
-  let node: unknown = document.contents;
-  let offset = 0;
-  for (const key of path) {
-    const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : null;
-    node = pair ? pair.value : isSeq(node) ? node.items[Number(key)] : null;
-    const place = pair ? pair.key : node;
-    if (isNode(place)) offset = place.range?.[0] ?? offset;
+const TYPE_WORDS: Readonly<Record<string, string>> = {
+  string: 'text',
+  number: 'a number',
+  int: 'a whole number',
+  boolean: 'true or false',
+  array: 'a list',
+  object: 'a set of "key: value" pairs',
+  record: 'a set of "key: value" pairs',
+};
+
+/** For issues to which the schema gives no words of its own. */
+function plainWords(issue: z.core.$ZodRawIssue): string | undefined {
+  if (issue.code === 'invalid_type') return `must be ${TYPE_WORDS[issue.expected] ?? issue.expected}`;
+  if (issue.code === 'invalid_value') return `must be ${issue.values.map(String).join(' or ')}`;
+  return undefined;
+}
+
+/** A key of the schema that differs from this one only in case, separators or a plural. */
+function similarKey(schema: z.ZodType, key: string): string | undefined {
+  const stem = (text: string): string => text.toLowerCase().replace(/[^a-z0-9]|s$/g, '');
+  const known: string[] = [];
+  z.toJSONSchema(schema, {
+    io: 'input',
+    unrepresentable: 'any',
+    override: ({ jsonSchema }) => known.push(...Object.keys(jsonSchema.properties ?? {})),
+  });
+  return known.includes(key) ? undefined : known.find((other) => stem(other) === stem(key));
+}
+
+function causeOf(root: Entry, schema: z.ZodType, { path, field, message }: FieldError): string {
+  const { entry, exact } = nearestEntry(root, path);
+  if (field === '') return `the file ${message.startsWith('must') ? message : `is not valid: ${message}`}`;
+  if (message === 'unknown key') {
+    const similar = similarKey(schema, String(path.at(-1)));
+    return `${field}: unknown key${similar ? `; did you mean "${similar}"?` : ''}`;
   }
-  return offset;
+  if (!exact) return `${field}: ${message.startsWith('must be') ? 'is missing' : message}`;
+  if (entry.value === undefined)
+    return `${field}: has no value${entry.written === '' ? '' : '; quote it if you mean the word'}`;
+  const isShort = typeof entry.value !== 'object' && entry.written.length <= MAX_QUOTED_LENGTH;
+  return `${field}: ${message}${isShort ? ` (found ${JSON.stringify(entry.written)})` : ''}`;
 }
 
 /** Reads a YAML or JSON file as people save it. A `FileError` names each mistake's line and cause. */
 export async function readDocument<T>(path: string, schema: z.ZodType<T>): Promise<T> {
-  const lineCounter = new LineCounter();
-  const options = { lineCounter, prettyErrors: false, stringKeys: true, merge: true };
-  const document = parseDocument(await readTextFile(path), options);
-  const at = (offset: number, cause: string): string =>
-    mistakeAt(path, lineCounter.linePos(offset).line, cause);
-  const [error] = document.errors;
-  if (error) throw new FileError(at(error.pos[0], error.message));
+  const root = parseOutline(await readRoughText(path), path);
+  const done = new Set<Entry>();
+  for (let round = 1; ; round++) {
+    const result = schema.safeParse(plainValue(root), { error: plainWords });
+    if (result.success) return result.data;
+    if (round < MAX_ROUNDS && reread(root, result.error.issues, done)) continue;
 
-  let result = schema.safeParse(document.toJS());
-  for (const issue of result.error?.issues ?? []) {
-    const node = document.getIn(issue.path, true);
-    if (issue.code === 'invalid_type' && issue.expected === 'string' && isScalar(node))
-      node.value = node.source;
+    const errors = fieldErrors(result.error.issues)
+      .map((error) => ({ error, line: nearestEntry(root, error.path).entry.line }))
+      .sort((a, b) => a.line - b.line);
+    const lines = errors
+      .slice(0, MAX_MISTAKES)
+      .map(({ error, line }) => mistakeAt(path, line, causeOf(root, schema, error)));
+    if (errors.length > MAX_MISTAKES)
+      lines.push(`${path}: and ${errors.length - MAX_MISTAKES} more mistakes`);
+    throw new FileError(lines.join('\n'));
   }
-  result = schema.safeParse(document.toJS());
-  if (result.success) return result.data;
-  const mistakes = fieldErrors(result.error.issues)
-    .slice(0, MAX_MISTAKES)
-    .map(({ path, field, message }) =>
-      at(offsetOf(document, path), field ? `${field}: ${message}` : message),
-    );
-  throw new FileError(mistakes.join('\n'));
 }
 
 export function isDocumentPath(path: string): boolean {

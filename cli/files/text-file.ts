@@ -1,6 +1,8 @@
 import { FileError, mistakeAt, readInputFile } from './input-file.js';
 
 const MAX_TEXT_BYTES = 4 * 2 ** 20;
+/** A legacy code page does not say which it is, and a guess would change a label in silence. */
+export const NOT_TEXT = 'this is not UTF-8 or UTF-16 text; save the file as UTF-8';
 
 /** UTF-16 shows itself by its mark, or by the zero half of a first character that is ASCII. */
 function encodingOf([first, second]: Uint8Array): string {
@@ -9,19 +11,24 @@ function encodingOf([first, second]: Uint8Array): string {
   return 'utf-8';
 }
 
-function decodeText(bytes: Uint8Array, path: string): string {
+/** With no byte-order mark, `\n` ending its lines, and U+FFFD for each byte that cannot be read. */
+export async function readRoughText(path: string): Promise<string> {
+  const bytes = await readInputFile(path, MAX_TEXT_BYTES);
   const text = new TextDecoder(encodingOf(bytes))
     .decode(bytes)
-    .replace(/\r+\n|\r/g, '\n')
+    .replace(/\r\r?\n|\r/g, '\n')
     .replace(/^\uFEFF+/gm, '');
-  // A legacy code page does not say which it is, and a guess would change a label in silence.
-  const unreadable = text.search(/[\0\uFFFD]/);
-  if (unreadable < 0) return text;
-  const line = text.slice(0, unreadable).split('\n').length;
-  throw new FileError(mistakeAt(path, line, 'this is not UTF-8 or UTF-16 text; save the file as UTF-8'));
+  refuseFrom(text.indexOf('\0'), text, path);
+  return text;
 }
 
-/** A text file however it was saved, with no byte-order mark and with `\n` ending its lines. */
+function refuseFrom(offset: number, text: string, path: string): void {
+  if (offset >= 0) throw new FileError(mistakeAt(path, text.slice(0, offset).split('\n').length, NOT_TEXT));
+}
+
+/** A text file however it was saved, as long as every character of it can be read. */
 export async function readTextFile(path: string): Promise<string> {
-  return decodeText(await readInputFile(path, MAX_TEXT_BYTES), path);
+  const text = await readRoughText(path);
+  refuseFrom(text.indexOf('\uFFFD'), text, path);
+  return text;
 }
