@@ -1,4 +1,4 @@
-import Fastify, { type FastifyBaseLogger, type FastifyInstance, type FastifyServerOptions } from 'fastify';
+import Fastify, { type FastifyBaseLogger, type FastifyInstance, type FastifyServerOptions, LogController } from 'fastify';
 import type * as z from 'zod';
 import { LIMITS } from '../protocol/limits.js';
 import { Refusal } from '../protocol/problem.js';
@@ -28,7 +28,7 @@ function createServer(log: FastifyBaseLogger, { tls, trustProxy }: ApiSettings):
   const options: FastifyServerOptions = {
     loggerInstance: log,
     // Thousands of syncs a second would drown the log. The audit log has every operator's action.
-    disableRequestLogging: true,
+    logController: new LogController({ disableRequestLogging: true }),
     childLoggerFactory: (logger) => logger,
     // Only the proxy's own entry: the rest of the header is the client's to write.
     trustProxy: trustProxy && ((_address, hop) => hop === 0),
