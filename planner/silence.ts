@@ -3,12 +3,15 @@ import { isOnline } from './eligibility.js';
 import { nodes } from './ledger.js';
 import { pause, resume } from './pauses.js';
 import { accepted, defer } from './review.js';
-import type { Subject, Witnesses } from './snapshot.js';
+import type { Losses, Subject, Witnesses } from './snapshot.js';
 
 /** Losing this share of the untouched nodes is an outage, however many touched ones are silent too. */
 const OUTAGE_SHARE = 0.05;
-/** After a pause, nodes get this long to be heard before their silence counts. */
-export const GRACE_AFTER_PAUSE_MS = 20_000;
+const SPARED_BY_CHANCE = 0.01;
+/** A node that can reach us again is heard within this: it is longer than an agent's longest backoff. */
+const RETURN_MS = 20_000;
+/** No worker was looking, so an outage may have come and gone. */
+const LATE_SWEEP_MS = 10_000;
 
 function isSilent({ node, member, owned }: Subject, now: number): boolean {
   const exposed = member?.state === 'applying' || member?.state === 'soaking';
@@ -25,22 +28,39 @@ export function silenceSpan(subjects: readonly Subject[], now: number): { from: 
   };
 }
 
-/** A large fleet always loses the odd node, so the untouched must be lost at a rate like that of the touched. */
-function isOutage({ total, lost }: Witnesses, silentShare: number): boolean {
+/** A large fleet always loses the odd node, so witnesses must be lost at a rate like that of the touched. */
+function isOutage({ total, lost }: Losses, silentShare: number): boolean {
   return lost > 0 && lost / total >= Math.min(OUTAGE_SHARE, silentShare / 2);
+}
+
+/** Patched nodes may be dying of the patch, so they count only where so few are untouched that chance could spare them. */
+function lostToOutage({ untouched, patched }: Witnesses, silentShare: number): number {
+  if (isOutage(untouched, silentShare)) return untouched.lost;
+  if (!isOutage(patched, silentShare)) return 0;
+  return (1 - patched.lost / patched.total) ** untouched.total > SPARED_BY_CHANCE ? patched.lost : 0;
+}
+
+/** An outage can end before any witness counts as lost, and agents then come back one by one. */
+function mayBeOutage({ rollout, now }: Draft, silent: Entry[], { heardSince }: Witnesses): boolean {
+  if (rollout.silent === 0 || now > rollout.sweepAt + LATE_SWEEP_MS) return true;
+  return silent.every(({ node }) => (heardSince ?? Infinity) < (node.lastSeenAt + node.onlineUntil) / 2);
 }
 
 function judge(draft: Draft, silent: Entry[], witnesses: Witnesses): void {
   const { rollout, now, counts } = draft;
-  if (isOutage(witnesses, silent.length / (counts.applying + counts.soaking))) {
-    const reason = `This looks like an outage: ${nodes(silent.length)} fell silent with the patch, and ${nodes(witnesses.lost)} that it cannot have silenced did too.`;
+  const lost = lostToOutage(witnesses, silent.length / (counts.applying + counts.soaking));
+  if (lost > 0) {
+    const reason = `This looks like an outage: ${nodes(silent.length)} fell silent with the patch, and ${nodes(lost)} that it cannot have silenced did too.`;
     pause(rollout, 'outage', reason, now);
     return draft.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
   }
-  if (rollout.resumedAt !== null && now < rollout.resumedAt + GRACE_AFTER_PAUSE_MS) return;
+  if (mayBeOutage(draft, silent, witnesses)) rollout.resumedAt = now;
   for (const entry of silent) {
+    const { lastSeenAt, onlineUntil } = entry.node;
+    const returnMs = Math.min(RETURN_MS, onlineUntil - lastSeenAt);
+    if (now < Math.max(onlineUntil, rollout.resumedAt ?? 0) + returnMs) continue;
     // Until every witness has been heard or lost since, this may yet turn out to be an outage.
-    if (witnesses.heardSince !== null && witnesses.heardSince < entry.node.onlineUntil) continue;
+    if (witnesses.heardSince !== null && witnesses.heardSince < onlineUntil) continue;
     const reason = `The node went silent while ${entry.member.state}, and untouched nodes did not.`;
     draft.ground(entry, 'failed', { cause: 'silent', reason });
   }

@@ -19,6 +19,7 @@ export interface RolloutRecord {
   pausedAt: number | null;
   /** Soak deadlines are on the rollout's own clock, which runs this far behind. */
   pausedMs: number;
+  /** Silent nodes get time to return from here: the end of a pause, or the last sign of an outage. */
   resumedAt: number | null;
   /** When an operator chose to go on without the nodes that an outage had silenced. */
   excusedAt: number | null;
@@ -122,11 +123,17 @@ export interface PatchFacts {
   builds: { release: string; arch: string; replace: boolean | null }[];
 }
 
-/** Nodes that the patch cannot have silenced, among those that were online when a silence began. */
-export interface Witnesses {
+/** Nodes that were online when a silence began, and those of them that fell silent at about the same time. */
+export interface Losses {
   total: number;
-  /** Those that fell silent at about the same time. */
   lost: number;
+}
+
+/** The nodes that the patch is not suspected of silencing. */
+export interface Witnesses {
+  untouched: Losses;
+  /** Those that have passed their soak. */
+  patched: Losses;
   /** All that are still online have been heard since this. Null if none is. */
   heardSince: number | null;
 }

@@ -1,6 +1,6 @@
 import { BATCH, inquire, type Inquiry } from '../planner/inquiry.js';
 import { silenceSpan } from '../planner/silence.js';
-import type { PatchFacts, RolloutRecord, Snapshot, Subject, Witnesses } from '../planner/snapshot.js';
+import type { Losses, PatchFacts, RolloutRecord, Snapshot, Subject, Witnesses } from '../planner/snapshot.js';
 import { databaseNow, type Queryable } from './database.js';
 import { drainInbox } from './inbox.js';
 import { MEMBER_RECORD } from './members.js';
@@ -70,7 +70,7 @@ function loadSubjects(tx: Queryable, rolloutId: string, ids: Sql): Promise<Subje
   );
 }
 
-/** Untouched nodes bear witness. Where there are none, those that have passed their soak do. */
+/** A node that has not accepted its order is as untouched as one that has none. */
 async function loadWitnesses(
   tx: Queryable,
   rolloutId: string,
@@ -78,18 +78,23 @@ async function loadWitnesses(
   span: { from: number; to: number },
 ): Promise<Witnesses> {
   const online = sql`n.online_until > ${fromEpochMs(now)}`;
-  const [witnesses] = await selectRows<Witnesses>(
+  const groups = await selectRows<Losses & { patched: boolean; heardSince: number | null }>(
     tx,
-    sql`SELECT count(*) AS total,
+    sql`SELECT m.state IS NOT DISTINCT FROM 'patched' AS patched, count(*) AS total,
                count(*) FILTER (WHERE NOT ${online} AND n.last_seen_at < ${fromEpochMs(span.to)}) AS lost,
                ${epochMs(sql`min(n.last_seen_at) FILTER (WHERE ${online})`)} AS "heardSince"
         FROM nodes n JOIN node_orders o ON o.node_id = n.id
         LEFT JOIN rollout_nodes m ON m.node_id = n.id AND m.rollout_id = ${rolloutId}::uuid AND m.phase <> 'untouched'
-        WHERE n.deleted_at IS NULL AND NOT o.watched AND n.online_until > ${fromEpochMs(span.from)}
-          AND (m.node_id IS NULL OR m.state IN ('patched', 'deferred', 'skipped'))
-        GROUP BY m.state IS NOT DISTINCT FROM 'patched' ORDER BY m.state IS NOT DISTINCT FROM 'patched' LIMIT 1`,
+        WHERE n.deleted_at IS NULL AND n.online_until > ${fromEpochMs(span.from)} AND CASE
+          WHEN o.watched THEN n.accepted_order < o.order_id
+          ELSE m.node_id IS NULL OR m.state IN ('patched', 'deferred', 'skipped') END
+        GROUP BY 1`,
   );
-  return witnesses ?? { total: 0, lost: 0, heardSince: null };
+  const group = (patched: boolean): Losses =>
+    groups.find((found) => found.patched === patched) ?? { total: 0, lost: 0 };
+  const heard = groups.flatMap(({ heardSince }) => heardSince ?? []);
+  const heardSince = heard.length > 0 ? Math.min(...heard) : null;
+  return { untouched: group(false), patched: group(true), heardSince };
 }
 
 /** Empties part of the inbox, so the plan must be applied in the same transaction. */

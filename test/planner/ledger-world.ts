@@ -147,9 +147,10 @@ export class LedgerWorld {
     if (!outcome) return;
     rollout.record = outcome.rollout;
     this.events.push({ ...outcome.event, at: this.now(), rollout: rollout.record.id });
-    if (action !== 'retry') return;
-    for (const [id, { state }] of rollout.members)
-      if (state === 'failed' || state === 'skipped') this.touch(id);
+    for (const [id, { state, cause }] of rollout.members) {
+      if (action === 'retry' && (state === 'failed' || state === 'skipped')) this.touch(id);
+      if (action === 'rollback' && cause === 'aborted') this.touch(id);
+    }
   }
 
   /** Steps every rollout that is due until none is, as the workers would. `onStep` sees each plan once it is applied. */
@@ -260,23 +261,26 @@ export class LedgerWorld {
   }
 
   private witnesses({ members }: WorldRollout, span: { from: number; to: number }): Witnesses {
-    const present = [...this.nodes.values()].filter(
-      ({ facts, watched }) => !facts.deleted && !watched && facts.onlineUntil > span.from,
-    );
-    const stateOf = ({ facts }: WorldNode) => {
+    const stateOf = ({ facts, watched, order }: WorldNode) => {
+      if (watched) return facts.acceptedOrder < order!.id ? 'untouched' : 'watched';
       const member = members.get(facts.id);
       return member && member.phase !== 'untouched' ? member.state : 'untouched';
     };
-    const untouched = present.filter((node) => ['untouched', 'deferred', 'skipped'].includes(stateOf(node)));
-    const witnesses = (
-      untouched.length > 0 ? untouched : present.filter((node) => stateOf(node) === 'patched')
-    ).map(({ facts }) => facts);
-    const online = witnesses.filter(({ onlineUntil }) => onlineUntil > this.now());
+    const among = (...states: string[]) =>
+      [...this.nodes.values()]
+        .filter((node) => states.includes(stateOf(node)))
+        .map(({ facts }) => facts)
+        .filter(({ deleted, onlineUntil }) => !deleted && onlineUntil > span.from);
+    const [untouched, patched] = [among('untouched', 'deferred', 'skipped'), among('patched')];
+    const losses = (group: NodeFacts[]) => ({
+      total: group.length,
+      lost: group.filter(({ onlineUntil, lastSeenAt }) => onlineUntil <= this.now() && lastSeenAt < span.to)
+        .length,
+    });
+    const online = [...untouched, ...patched].filter(({ onlineUntil }) => onlineUntil > this.now());
     return {
-      total: witnesses.length,
-      lost: witnesses.filter(
-        ({ onlineUntil, lastSeenAt }) => onlineUntil <= this.now() && lastSeenAt < span.to,
-      ).length,
+      untouched: losses(untouched),
+      patched: losses(patched),
       heardSince: online.length > 0 ? Math.min(...online.map(({ lastSeenAt }) => lastSeenAt)) : null,
     };
   }
