@@ -91,7 +91,8 @@ function reviewWatched(draft: Draft, entry: Entry): void {
   if (onAnotherKernel(entry) && !rebooted(entry)) return requeue(draft, entry, null);
   const harm = harmTo(draft, entry);
   if (harm) return draft.ground(entry, DECLINED.has(harm.cause) ? 'skipped' : 'failed', harm);
-  if (!accepted(entry) && !draft.online(entry)) return defer(draft, entry, UNHEARD);
+  if (!accepted(entry) && !draft.online(entry) && draft.snapshot.controlPlaneUp)
+    return defer(draft, entry, UNHEARD);
   if (entry.member.state === 'applying' && draft.progress(entry)?.state !== 'converged') return;
   if (draft.hasPatch(entry)) return reviewSoak(draft, entry);
   draft.ground(entry, 'failed', {

@@ -1,6 +1,6 @@
 import type { Database, Queryable } from './database.js';
 import { recordEvents } from './events.js';
-import { toInboxes } from './inbox.js';
+import { reconsider, toInboxes } from './inbox.js';
 import { selectRows, sql, uuids } from './sql.js';
 
 export const REPORTS_CHANNEL = 'klpfleet_reports';
@@ -11,6 +11,12 @@ export interface Heartbeat {
   ageMs: number;
   onlineMs: number;
 }
+
+/**
+ * Whether the node `n` was offline, or so nearly that a step may find it so before this commits. A node
+ * that a step has deferred is looked at again only if its return reaches the inbox.
+ */
+export const WAS_AWAY = sql`n.online_until <= now() + (n.online_until - n.last_seen_at) / 4`;
 
 function integers(values: number[]): string {
   return `{${values.map(Math.round).join(',')}}`;
@@ -23,12 +29,13 @@ export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise
     sql`SELECT count(*) AS returned FROM taken WHERE returned`,
     sql`
     WITH taken AS MATERIALIZED (
-      SELECT b.id, b.online_ms, now() - b.age_ms * interval '1 ms' AS at, n.online_until <= now() AS returned
+      SELECT b.id, b.online_ms, now() - b.age_ms * interval '1 ms' AS at, ${WAS_AWAY} AS returned
       FROM unnest(${uuids(beats.map(({ id }) => id))}, ${integers(beats.map(({ ageMs }) => ageMs))}::text::int[],
                   ${integers(beats.map(({ onlineMs }) => onlineMs))}::text::int[]) AS b(id, age_ms, online_ms),
-           LATERAL (SELECT online_until FROM nodes WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n
+           LATERAL (SELECT online_until, last_seen_at FROM nodes WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n
     ), written AS (
-      UPDATE nodes n SET last_seen_at = t.at, online_until = t.at + t.online_ms * interval '1 ms'
+      -- A heartbeat that waited out the database's absence must not take fresh grace away.
+      UPDATE nodes n SET last_seen_at = t.at, online_until = greatest(n.online_until, t.at + t.online_ms * interval '1 ms')
       FROM taken t WHERE n.id = t.id AND n.last_seen_at < t.at
     ), due AS (${toInboxes(sql`SELECT id FROM taken WHERE returned`)})`,
   );
@@ -51,6 +58,12 @@ export async function keepAlive(db: Database, aliveMs: number, graceMs: number):
       sql`SELECT alive_until AS since FROM control_plane WHERE alive_until <= clock_timestamp() FOR UPDATE`,
     );
     if (!lapse) return;
+    // A step may have deferred them meanwhile, and with fresh grace their return would go unnoticed.
+    await reconsider(
+      tx,
+      sql`SELECT m.node_id FROM rollout_nodes m JOIN node_orders o USING (node_id, rollout_id)
+          WHERE m.state = 'deferred' OR m.phase = 'owed'`,
+    );
     const graced = await tx.$executeRaw`
       UPDATE nodes SET online_until = greatest(online_until, now() + ${Math.round(graceMs)}::int * interval '1 ms')
       WHERE id IN (

@@ -7,6 +7,7 @@ import { toInboxes } from './inbox.js';
 import { takeGate } from './locks.js';
 import { announceNodes } from './node-changes.js';
 import { storeForecasts } from './preflights.js';
+import { WAS_AWAY } from './presence.js';
 import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
 import { selectRows, sql } from './sql.js';
 
@@ -59,7 +60,7 @@ function write(db: Queryable, batch: IncomingReport[]): Promise<Stored[]> {
     ), taken AS MATERIALIZED (
       -- Locked in the order of their ids, so that two APIs cannot deadlock.
       SELECT i.*, n.name, n.instance <> i.instance AS claimed, n.boot_id <> i.boot_id AS rebooted,
-             n.online_until <= now() OR n.in_force <> i.in_force AS moved,
+             ${WAS_AWAY} OR n.in_force <> i.in_force AS moved,
              CASE WHEN n.instance <> i.instance AND i.displaced AND i.instance = ANY (n.past_instances) THEN
                'Two live machines hold this identity: boot ' || i.boot_id || ' keeps it, and boot ' || n.boot_id || ' is refused.'
              END AS new_conflict
