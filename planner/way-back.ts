@@ -83,14 +83,21 @@ function outcome(draft: Draft): string {
   return `${nodes(back)} went back${rest.join('')}.`;
 }
 
+/** Nodes that an abort caught in flight may still be in a transition, so no other takes a slot before them. */
+function queueOf({ snapshot }: Draft, present: Entry[]): Entry[] {
+  const queued = present.filter(({ member }) => member.phase === 'forward');
+  const caught = queued.filter(({ member }) => member.cause === ABORTED.cause);
+  if (snapshot.backlog) return caught;
+  return [...caught, ...queued.filter(({ member }) => member.cause !== ABORTED.cause)];
+}
+
 /** Neither windows nor approvals hold up a rollback. `present` are the nodes that are still ours. */
 export function goBack(draft: Draft, present: Entry[]): void {
   const { rollout, snapshot, now } = draft;
   for (const entry of present) reviewForRollback(draft, entry);
-  const queued = (): Entry[] => present.filter(({ member }) => member.phase === 'forward');
   if (!snapshot.controlPlaneUp)
     return draft.wait('control-plane', 'Waiting for an API to come back: no node can be heard.');
-  draft.fillSlots(queued(), (entry) => sendBack(draft, entry));
+  draft.fillSlots(queueOf(draft, present), (entry) => sendBack(draft, entry));
 
   const { rolling_back: going, applying } = draft.counts;
   if (rollout.state === 'rolled_back') releaseUntouched(draft, draft.entries);

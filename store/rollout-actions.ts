@@ -37,7 +37,13 @@ async function act(
   if (!row) throw notFound('rollout', id);
   const outcome = takeAction(toRecord(row), action, { actor, reason, now: await databaseNow(tx) });
   if (outcome === null) return toRollout(row);
-  if (action === 'rollback') await refuseIfTakenOver(tx, row.id);
+  if (action === 'rollback') {
+    await refuseIfTakenOver(tx, row.id);
+    await reconsider(
+      tx,
+      sql`SELECT node_id FROM rollout_nodes WHERE rollout_id = ${id}::uuid AND cause = 'aborted'`,
+    );
+  }
   if (action === 'retry') {
     await reconsider(
       tx,
