@@ -53,7 +53,7 @@ export const SyncAnswer = z.discriminatedUnion('status', [
   z.object({
     /** The report, if there was one, is stored durably. */
     status: z.literal('ok'),
-    /** Sync again after this long at the latest. It is 0 after a held request. */
+    /** Sync again after this long at the latest. The time for which the request was held is taken off. */
     nextMs: Count,
     /** A rollout is applying or soaking this node, so its health command should run. */
     watched: z.boolean(),

@@ -79,7 +79,8 @@ export class Syncs {
     const holdMs = Math.min(request.waitMs, nextMs, LIMITS.holdMs);
     if (holdMs > 0 && session.generation <= generation && !this.closing) {
       await hold(session, holdMs, response);
-      nextMs = 0;
+      // An agent that asks for short holds must not sync more often for it.
+      nextMs = session.generation > generation ? 0 : nextMs - holdMs;
       const displaced = this.turnAway(session, request);
       if (displaced) return displaced;
     }
