@@ -5,6 +5,7 @@ import type { BaseLogger } from 'pino';
 
 /** A killed or frozen worker holds a job for this long, and up to two checks more. */
 const LOCK_MS = 5000;
+const LOCK_RENEWAL_MS = 1000;
 const STALLED_CHECK_MS = 1000;
 const RECONNECT_MS = 500;
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -26,7 +27,7 @@ export interface QueueOptions extends QueueServer {
   name: string;
   concurrency: number;
   run(id: string): Promise<void>;
-  /** Hears of a job that threw and of a lost connection. The queue carries on after both. */
+  /** Hears of a lost connection or lock, after which the queue carries on. A job reports its own errors. */
   onError(error: Error): void;
 }
 
@@ -54,16 +55,13 @@ interface Connection {
 }
 
 function connect({ name, concurrency, run, onError, databaseUrl, redisUrl }: QueueOptions): Connection {
-  const processor = (job: Job<Payload>): Promise<void> =>
-    run(job.data.id).catch((error: Error) => {
-      onError(error);
-      throw error;
-    });
+  const processor = (job: Job<Payload>): Promise<void> => run(job.data.id);
   const producing = { defaultJobOptions: JOB_OPTIONS, streams: { events: { maxLen: EVENTS_KEPT } } };
   const consuming = {
     concurrency,
     autorun: false,
     lockDuration: LOCK_MS,
+    lockRenewTime: LOCK_RENEWAL_MS,
     stalledInterval: STALLED_CHECK_MS,
     runRetryDelay: RECONNECT_MS,
     // Also the longest that a wake-up lost in a flush or a restart can hold a job back.

@@ -23,22 +23,26 @@ export interface RunningWork {
 }
 
 /** An outage repeats its error several times a second; the log gets it now and then. */
-export function complainer(log: Logger, work: string): (error: Error) => void {
+export function complainer(log: Logger, level: 'warn' | 'error', message: string): (error: Error) => void {
   let quietUntil = 0;
   return (error) => {
     if (performance.now() < quietUntil) return;
     quietUntil = performance.now() + REPEAT_COMPLAINT_MS;
-    log.error({ err: error, work }, 'work failed, and will be tried again');
+    log[level]({ err: error }, message);
   };
 }
 
 /** Sweeps for what is due, passes it through the queue to whichever worker is free, and is one of those. */
 export async function startDueWork(work: DueWork, server: QueueServer, log: Logger): Promise<RunningWork> {
-  const onError = complainer(log, work.name);
+  const onError = complainer(log, 'warn', `the queue of ${work.name} had trouble, and carries on`);
+  const onFailure = complainer(log, 'error', `a job for ${work.name} failed, and will be tried again`);
   const alarms = new Map<string, NodeJS.Timeout>();
 
   async function run(id: string): Promise<void> {
-    const dueInMs = await work.run(id);
+    const dueInMs = await work.run(id).catch((error: Error) => {
+      onFailure(error);
+      throw error;
+    });
     clearTimeout(alarms.get(id));
     alarms.delete(id);
     if (dueInMs === null || dueInMs > LONGEST_ALARM_MS) return;

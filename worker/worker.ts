@@ -71,7 +71,7 @@ export async function startWorker(options: WorkerOptions): Promise<RunningWorker
   });
   const stopListening = db.listen(DUE_CHANNEL, rollouts.wake);
   const pruneNow = (): Promise<void> => prune(db, retentionMs);
-  const pruning = startSweep(PRUNE_INTERVAL_MS, pruneNow, complainer(log, 'prune'));
+  const pruning = startSweep(PRUNE_INTERVAL_MS, pruneNow, complainer(log, 'error', 'pruning failed'));
 
   return {
     async stop() {

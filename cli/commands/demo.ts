@@ -67,7 +67,7 @@ export function register(program: Command): void {
     .option('--exit', 'end when the rollout does, with status 0 only if every node reports the patch')
     .option('--seed <number>', "the seed of the nodes' workloads", wholeNumber(0, 2 ** 32 - 1), 1);
   // Log lines would tear the progress display.
-  addStorageFlags(command, { logLevel: 'warn' });
+  addStorageFlags(command, { logLevel: 'error' });
   addApiFlags(command);
   addWorkerFlags(command);
   addWebhookFlag(command);

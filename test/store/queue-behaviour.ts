@@ -44,12 +44,12 @@ export function queueBehaviour(server: () => QueueServer) {
     await expect.poll(() => started, PATIENCE).toEqual(['a', 'b', 'a', 'c']);
   });
 
-  test('a job that throws is reported, and does not keep its id from running again', async () => {
-    const { queue, started, errors } = await recordingQueue(server(), 'throws', async () => {
+  test('a job that throws does not keep its id from running again', async () => {
+    const { queue, started } = await recordingQueue(server(), 'throws', async () => {
       throw new Error('no luck');
     });
     await queue.add(['a']);
-    await expect.poll(() => errors.map(String), PATIENCE).toEqual(['Error: no luck']);
+    await expect.poll(() => started, PATIENCE).toEqual(['a']);
     await queue.add(['a']);
     await expect.poll(() => started, PATIENCE).toEqual(['a', 'a']);
   });
