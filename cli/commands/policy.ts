@@ -17,7 +17,8 @@ import { agoText } from '../views/wording.js';
 
 /** As a file that `policy set` takes again. */
 function policyView(policy: Policy): Line[] {
-  const document = new Document(policy, { version: '1.1' });
+  // Parsed again for the order of its keys; and as YAML 1.1, which quotes 22:00 for other tools' sake.
+  const document = new Document(Policy.safeParse(policy).data ?? policy, { version: '1.1' });
   visit(document, { Seq: (_, list) => void (list.flow = list.items.every(isScalar)) });
   const yaml = document.toString({ flowCollectionPadding: false, directives: false });
   return yaml

@@ -4,7 +4,10 @@ import { type NodeFilter, NodeStatus } from '../../protocol/node.js';
 import type { Labels } from '../../protocol/text.js';
 import { choiceOption, selectorOption } from './session.js';
 
-export type FilterFlags = Omit<NodeFilter, 'name' | 'label'> & { selector: Labels };
+export type FilterFlags = Omit<NodeFilter, 'name' | 'label' | 'needsReboot'> & {
+  selector: Labels;
+  needsReboot?: boolean;
+};
 
 export function filtering(command: Command): Command {
   return command
@@ -13,10 +16,20 @@ export function filtering(command: Command): Command {
     .addOption(choiceOption('--status <status>', 'only with this status', NodeStatus))
     .addOption(choiceOption('--kernel <kind>', 'only real or only simulated nodes', KernelKind))
     .option('--release <release>', 'only on this kernel release')
-    .option('--patch <name>', 'only where this patch is in force');
+    .option('--patch <name>', 'only where this patch is in force')
+    .option('--needs-reboot', 'only where a forced transition calls for a reboot');
 }
 
-export function filterOf({ selector, search, status, kernel, release, patch }: FilterFlags): NodeFilter {
+export function filterOf(flags: FilterFlags): NodeFilter {
+  const { selector, search, status, kernel, release, patch } = flags;
   const label = Object.entries(selector).map((pair) => pair.join('='));
-  return { label, search, status, kernel, release, patch };
+  return {
+    label,
+    search,
+    status,
+    kernel,
+    release,
+    patch,
+    needsReboot: flags.needsReboot ? 'true' : undefined,
+  };
 }

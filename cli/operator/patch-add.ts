@@ -125,7 +125,9 @@ async function upload(client: Client, patch: Patch, module: SignedModule): Promi
     await attachSignatures(client, name, { sha256, signatures: module.signatures });
   } catch (error) {
     const { message, status } = failureOf(error);
-    throw new CommandFailure(`${module.path}: ${message}`, status);
+    const hint =
+      error instanceof Refusal && error.code === 'drops' ? ' The flag for that is --allow-drops.' : '';
+    throw new CommandFailure(`${module.path}: ${message}${hint}`, status);
   }
 }
 

@@ -39,11 +39,12 @@ export async function persist<T>(
   request: (signal: AbortSignal) => Promise<T>,
   { signal, outageMs = OUTAGE_MS, onOutage }: Patience,
 ): Promise<T> {
-  const giveUpAt = Date.now() + outageMs;
+  let giveUpAt: number | undefined;
   for (let round = 0; ; round++) {
     try {
       return await within(REQUEST_MS, signal, request);
     } catch (error) {
+      giveUpAt ??= Date.now() + outageMs;
       if (signal?.aborted || !isPassing(error) || Date.now() >= giveUpAt) throw error;
       if (round === 0) onOutage?.(failureOf(error));
     }

@@ -35,7 +35,9 @@ const BAR_PARTS: [MemberState, string][] = [
   ['pending', '░'],
 ];
 
-function tallyOf({ counts, countsByKernel }: Rollout, state: keyof Counts): Tally {
+type Counted = Pick<Rollout, 'counts' | 'countsByKernel'>;
+
+function tallyOf({ counts, countsByKernel }: Counted, state: keyof Counts): Tally {
   const [linux, simulated] = [countsByKernel.linux[state], countsByKernel['in-process'][state]];
   return { total: counts[state], linux, 'in-process': simulated };
 }
@@ -54,13 +56,9 @@ function bar(counts: Counts, width: number): Line {
   return [...cells, ' '.repeat(width - drawn)];
 }
 
-function statesText(counts: Counts, amount: (state: MemberState) => string | number): string {
-  const present = BAR_PARTS.map(([state]) => state).filter((state) => counts[state] > 0);
-  return present.map((state) => `${amount(state)} ${state}`).join(', ') || 'no nodes';
-}
-
-export function countsText(rollout: Rollout): string {
-  return statesText(rollout.counts, (state) => tallyText(tallyOf(rollout, state)));
+export function countsText(counted: Counted): string {
+  const present = BAR_PARTS.map(([state]) => state).filter((state) => counted.counts[state] > 0);
+  return present.map((state) => `${tallyText(tallyOf(counted, state))} ${state}`).join(', ') || 'no nodes';
 }
 
 export function waveText({ wave, waves }: Rollout): string {
@@ -92,27 +90,17 @@ export function progressLines(rollout: Rollout): Line[] {
 }
 
 export function waveLines(rollout: Rollout): Line[] {
-  const { linux, total } = tallyOf(rollout, 'total');
-  // The API does not split a wave's counts by kernel, so the heading says what they are made of.
-  const kinds = linux === 0 ? 'SIMULATED' : linux === total ? 'REAL' : 'REAL AND SIMULATED';
   const isOpen = rollout.state === 'running' || rollout.state === 'paused';
-  const rows = rollout.waves.map(({ wave, approval, counts }): Line => {
-    const marker = isOpen && wave === rollout.wave ? '>' : ' ';
-    const gate = { none: '', needed: ' (needs approval)', given: ' (approved)' }[approval];
-    const states = statesText(counts, (state) => counts[state]);
-    return [
-      `${marker} ${String(wave).padEnd(4)}`,
-      ...bar(counts, WAVE_BAR_WIDTH),
-      `  ${states}`,
-      toned('warn', gate),
-    ];
-  });
-  return rows.length === 0
-    ? []
-    : [[toned('dim', `${'WAVE'.padEnd(WAVE_BAR_WIDTH + 8)}${kinds} NODES`)], ...rows];
+  const digits = String(rollout.waves.length).length;
+  return rollout.waves.map((wave) => [
+    `${isOpen && wave.wave === rollout.wave ? '>' : ' '} wave ${String(wave.wave).padStart(digits)}  `,
+    ...bar(wave.counts, WAVE_BAR_WIDTH),
+    `  ${countsText(wave)}`,
+    toned('warn', { none: '', needed: ' (needs approval)', given: ' (approved)' }[wave.approval]),
+  ]);
 }
 
-export function blockerText({ nodes, comm, function: name }: BlockerGroup): string {
+function blockerText({ nodes, comm, function: name }: BlockerGroup): string {
   return `${nodesText(nodes)} ${nodes.total === 1 ? 'waits' : 'wait'} for ${comm}${name ? ` in ${name}` : ''}`;
 }
 
