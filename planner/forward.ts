@@ -53,8 +53,11 @@ export function haltOnTrouble(draft: Draft): void {
 export function announceStall(draft: Draft): void {
   const { rollout } = draft;
   if (rollout.stalledWave === rollout.wave) return;
-  const stalled = draft.entries.find(
-    ({ member, node }) => member.state === 'applying' && node.report.transition?.stalled,
+  // With a short timeout, a stall is reversed before any report shows it open.
+  const stalled = draft.entries.find(({ member, node }) =>
+    member.state === 'applying'
+      ? node.report.transition?.stalled
+      : member.cause === 'stalled' && draft.plan.members.has(node.id),
   );
   if (!stalled) return;
   rollout.stalledWave = rollout.wave;
