@@ -45,6 +45,12 @@ function leftNoTrace({ node, member }: Entry): boolean {
   return node.report.transition === null && stackOf(node).join() === member.previous.join();
 }
 
+/** A node that an abort caught may be loading though its report does not show it yet. */
+function hasGivenUp(entry: Entry): boolean {
+  const { state, cause } = entry.member;
+  return failureOf(entry) !== null || (state === 'skipped' && cause !== ABORTED.cause);
+}
+
 function reviewForRollback(draft: Draft, entry: Entry): void {
   const { state, phase } = entry.member;
   if (state === 'rolling_back') return reviewGoingBack(draft, entry);
@@ -63,7 +69,7 @@ function reviewForRollback(draft: Draft, entry: Entry): void {
   } else if (state === 'applying') {
     // It holds a slot already.
     sendBack(draft, entry);
-  } else if ((failureOf(entry) || state === 'skipped') && leftNoTrace(entry)) {
+  } else if (hasGivenUp(entry) && leftNoTrace(entry)) {
     draft.issue(entry, entry.member.previous, 'back');
     draft.release(entry);
   }
