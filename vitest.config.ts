@@ -13,7 +13,7 @@ export default defineConfig({
     maxWorkers: 2,
     projects: [
       project('unit', ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files'], 60_000),
-      project('database', ['store', 'api', 'worker', 'rollouts', 'cli'], 90_000, POSTGRES),
+      project('database', ['store', 'api', 'worker', 'rollouts', 'cli', 'node'], 90_000, POSTGRES),
       project('redis', ['redis'], 180_000, POSTGRES),
       project('browser', ['browser'], 120_000, POSTGRES),
       project('kernel', ['kernel'], 900_000, POSTGRES),

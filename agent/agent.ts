@@ -9,8 +9,9 @@ import {
   type HealthCheck,
   type Images,
   type LocalControls,
+  type Pace,
 } from './converge/context.js';
-import { Converger, type Pace } from './converge/converger.js';
+import { Converger } from './converge/converger.js';
 import { Forecasts } from './forecasts.js';
 import type { Host } from './host/host.js';
 import { commandLineSwitch } from './inspect/command-line.js';

@@ -2,9 +2,8 @@ import http from 'node:http';
 import { isIP } from 'node:net';
 import { Problem } from '../protocol/problem.js';
 import { AGENT_PATHS, EnrolAnswer, SyncAnswer } from '../protocol/sync.js';
-import { ServerRefusal, type Transport } from './transport.js';
+import { ServerRefusal, SYNC_TIMEOUT_MS, type Transport } from './transport.js';
 
-/** How long a request may take, on top of the time for which the server may hold it. */
 const REQUEST_TIMEOUT_MS = 20_000;
 const DOWNLOAD_TIMEOUT_MS = 15 * 60_000;
 /** Below the idle timeout of most proxies, so that we seldom write to a connection as it is closed. */
@@ -24,7 +23,7 @@ export interface HttpOptions {
 
 export interface HttpTransport extends Transport {
   /** Rejects unless the server's health route answers. */
-  ping(signal: AbortSignal): Promise<void>;
+  ping(): Promise<void>;
   close(): void;
 }
 
@@ -146,11 +145,12 @@ export function createHttpTransport(options: HttpOptions): HttpTransport {
       EnrolAnswer.parse(await json({ path: AGENT_PATHS.enrol, token, body, timeoutMs, signal })),
     sync: async (token, body, signal) =>
       SyncAnswer.parse(
-        await json({ path: AGENT_PATHS.sync, token, body, timeoutMs: timeoutMs + body.waitMs, signal }),
+        await json({ path: AGENT_PATHS.sync, token, body, timeoutMs: SYNC_TIMEOUT_MS + body.waitMs, signal }),
       ),
     download: (token, sha256, signal) =>
       open({ path: `${AGENT_PATHS.builds}/${sha256}`, token, timeoutMs: DOWNLOAD_TIMEOUT_MS, signal }),
-    ping: async (signal) => void (await json({ path: '/healthz', timeoutMs, signal })),
+    ping: async () =>
+      void (await json({ path: '/healthz', timeoutMs, signal: new AbortController().signal })),
     close: () => agent.destroy(),
   };
 }

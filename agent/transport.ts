@@ -1,5 +1,7 @@
 import type { EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../protocol/sync.js';
 
+/** How long a sync may take, on top of the time for which the server may hold it. */
+export const SYNC_TIMEOUT_MS = 10_000;
 const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
 
 /** The server answered with something other than success. */

@@ -15,6 +15,8 @@ const BACKOFF_MS = { first: 500, longest: 15_000 };
 const INTERVAL_MS = { least: 200, most: 10 * 60_000 };
 /** How long a new desired state is given to show in a report before the next poll goes out. */
 const DIGEST_MS = 1000;
+/** Silence fails a watched node, so it must notice a swallowed request before the server gives it up. */
+const WATCHED_HOLD_MS = 5000;
 
 export interface Enrolment {
   joinToken?: string;
@@ -54,6 +56,7 @@ export class Uplink {
   private claim: SyncRequest['claim'];
   /** Whether this instance has been the node's voice. If another takes over after that, there are two. */
   private hasSpoken = false;
+  private watched = false;
   private heldPoll: AbortController | null = null;
   private link: Link = { state: 'connecting', detail: null };
 
@@ -152,7 +155,8 @@ export class Uplink {
 
   private get holdMs(): number {
     const settled = this.link.state === 'connected' && !this.claim && !this.listener.busy;
-    return settled ? (this.options.holdMs ?? LIMITS.holdMs) : 0;
+    if (!settled) return 0;
+    return Math.min(this.options.holdMs ?? Infinity, this.watched ? WATCHED_HOLD_MS : LIMITS.holdMs);
   }
 
   private nextRequest(report: Report): SyncRequest {
@@ -187,6 +191,7 @@ export class Uplink {
         return clock.sleep(Math.min(INTERVAL_MS.most, Math.max(BACKOFF_MS.first, answer.nextMs)), signal);
       case 'ok': {
         this.hasSpoken = true;
+        this.watched = answer.watched;
         this.setLink('connected', null);
         if (this.listener.answered(report, answer.watched, answer.desired))
           return this.alarm.sleep(DIGEST_MS);

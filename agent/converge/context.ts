@@ -39,6 +39,14 @@ export type Forecaster = (
 
 export type AgentLog = (level: 'info' | 'warn', message: string) => void;
 
+export interface Pace {
+  /** How often a node with nothing to do looks at its kernel. */
+  idleLookMs: number;
+  healthEveryMs: number;
+  /** A crash within this long of a load is blamed on it. */
+  crashWindowMs: number;
+}
+
 /** What every step of convergence works with. */
 export interface Context {
   host: Host;

@@ -3,20 +3,21 @@ import type { LoadedPatch, Report } from '../../protocol/report.js';
 import { Alarm } from '../alarm.js';
 import { directionOf, LIVEPATCH_DIR, readLivepatches } from '../inspect/livepatches.js';
 import { backoffMs } from '../randomness.js';
-import { type KernelReport, kernelReport } from '../report.js';
+import type { KernelReport } from '../report.js';
 import { newJob } from '../state/state.js';
 import { errorText } from '../transport.js';
 import { answerAction } from './actions.js';
 import { isForThisKernel, liftQuarantines } from './boot.js';
-import { type Context, failJob, readNewLog, stackOf, type Work } from './context.js';
+import { type Context, failJob, type Pace, readNewLog, stackOf, type Work } from './context.js';
 import { JobFailure } from './failure.js';
-import { advance, answersForHealth, checkHealth, checkLog, confirm, orderWork, restoreWork } from './job.js';
+import { advance, checkLog, confirm, orderWork, restoreWork } from './job.js';
 import { putOff, removeStaleModules } from './kernel-steps.js';
 import { nextStep, type Situation } from './plan.js';
-import { clamp, STALLED_AFTER_MS, TransitionWatch } from './stall.js';
+import { Reporter } from './reporter.js';
+import { Soak } from './soak.js';
+import { TransitionWatch } from './stall.js';
 import { closeTransition, keepDeadline, newTransition, takeOver } from './transition.js';
 
-const SOAK_GLANCE_MS = { least: 1000, most: 5000 };
 const ERROR_RETRY_MS = { first: 250, longest: 15_000 };
 /** After a job, the looks at which modules that were still referenced get another try. */
 const SWEEPS = 10;
@@ -24,40 +25,28 @@ const SWEEPS = 10;
 const LOOKS_WITHOUT_REST = 500;
 const FORCED_REST_MS = 1000;
 
-export interface Pace {
-  /** How often a node with nothing to do looks at its kernel. */
-  idleLookMs: number;
-  healthEveryMs: number;
-  /** A crash within this long of a load is blamed on it. */
-  crashWindowMs: number;
-}
-
 /**
  * Brings the kernel to the desired state, one step for each look at it. Nothing else changes the kernel, and
  * every decision follows from the stored state and that look, so a new process goes on where a killed one was.
  */
 export class Converger {
   private readonly alarm: Alarm;
+  private readonly soak: Soak;
+  private readonly reporter: Reporter;
   private incoming: Desired | null = null;
   private storedOrder: number | null = null;
-  private watched = false;
   private inConflict = false;
   private watch: TransitionWatch | null = null;
-  private published: KernelReport | null = null;
-  /** Until then, work in progress is not worth a report. */
-  private quietUntil: number;
-  private steppedAt: number;
-  private healthDueAt = 0;
   private sweepsLeft = 0;
 
   constructor(
     private readonly context: Context,
     private readonly pace: Pace,
-    private readonly publish: (report: KernelReport) => void,
+    publish: (report: KernelReport) => void,
   ) {
     this.alarm = new Alarm(context.clock);
-    this.steppedAt = context.clock.now();
-    this.quietUntil = this.steppedAt + STALLED_AFTER_MS;
+    this.soak = new Soak(context, pace);
+    this.reporter = new Reporter(context, publish);
   }
 
   get generation(): number {
@@ -77,8 +66,10 @@ export class Converger {
     const order = report.order?.id ?? null;
     const fresh = desired !== undefined && desired.generation > this.generation;
     if (fresh) this.incoming = desired;
-    const matters = fresh || this.inConflict || order !== this.storedOrder || (watched && !this.watched);
-    Object.assign(this, { storedOrder: order, watched, inConflict: false });
+    const matters = fresh || this.inConflict || order !== this.storedOrder || (watched && !this.soak.watched);
+    this.storedOrder = order;
+    this.inConflict = false;
+    this.soak.watched = watched;
     if (matters) this.alarm.ring();
     return fresh;
   }
@@ -88,7 +79,7 @@ export class Converger {
   }
 
   wake(): void {
-    this.healthDueAt = 0;
+    this.soak.hurry();
     this.alarm.ring();
   }
 
@@ -145,7 +136,7 @@ export class Converger {
     // A full disk must not silence the node, so the report goes out even if this fails.
     const saved = context.ledger.save();
     await saved.catch(() => undefined);
-    const reportInMs = waitMs > 0 ? await this.report(situation, moving) : 0;
+    const reportInMs = waitMs > 0 ? await this.reporter.consider(situation, this.watch) : 0;
     await saved;
     return Math.min(waitMs, reportInMs, this.watch?.nextScanMs ?? Infinity);
   }
@@ -168,7 +159,7 @@ export class Converger {
         return;
       }
       Object.assign(job, { state: 'converging', detail: null });
-      this.quietUntil = this.context.clock.now() + STALLED_AFTER_MS;
+      this.reporter.beginQuiet();
     }
   }
 
@@ -229,7 +220,6 @@ export class Converger {
   /** With no transition open. */
   private async settle(situation: Situation): Promise<number> {
     const { context } = this;
-    const { clock, state } = context;
     const order = orderWork(context);
     let work = this.activeWork();
     await this.rememberStack(situation);
@@ -241,8 +231,7 @@ export class Converger {
     if (work) {
       const restoring = work.order === null;
       await advance(context, situation, work, () => !context.signal.aborted && (restoring || this.mayRun()));
-      this.steppedAt = clock.now();
-      this.healthDueAt = this.steppedAt + this.pace.healthEveryMs;
+      this.soak.restart();
       this.sweepsLeft = SWEEPS;
       if (restoring || work.job.state === 'converging') return 0;
     } else if (
@@ -250,18 +239,13 @@ export class Converger {
       (order.job.state === 'converged' || (order.job.carriedOver && order.job.state === 'converging'))
     ) {
       confirm(context, situation, order);
-      await this.soak();
+      await this.soak.check();
     }
     if (this.sweepsLeft > 0) {
       this.sweepsLeft = (await removeStaleModules(context, situation.patches)) ? 0 : this.sweepsLeft - 1;
     }
-
-    const probationMs = state.marker
-      ? state.marker.activeAt + this.pace.crashWindowMs - clock.now()
-      : Infinity;
-    if (probationMs <= 0 && !this.watched) state.marker = null;
     const idleMs = this.pace.idleLookMs * (1 - context.random.fraction() / 4);
-    return probationMs > 0 ? Math.min(probationMs, idleMs) : idleMs;
+    return Math.min(idleMs, this.soak.expireMarker());
   }
 
   /** Only a change counts, so that a boot in which nothing could be restored does not wipe the stack. */
@@ -275,67 +259,24 @@ export class Converger {
     await images.keepOnly([...earlier, ...state.stack.patches, ...(state.desired?.order?.patches ?? [])]);
   }
 
-  /** The converged order, while the kernel log and the health command can still fail it. */
-  private soaking(): Work | null {
-    const work = orderWork(this.context);
-    if (work?.job.state !== 'converged' || !answersForHealth(work)) return null;
-    const fresh = this.context.state.marker !== null && work.job.attempts > 0 && !work.job.carriedOver;
-    return this.watched || fresh ? work : null;
-  }
-
-  private async soak(): Promise<void> {
-    const { context } = this;
-    const work = this.soaking();
-    if (!work) return;
-    await checkLog(context, work);
-    if (!this.watched || context.clock.now() < this.healthDueAt) return;
-    await checkHealth(context, work);
-    this.healthDueAt = context.clock.now() + this.pace.healthEveryMs;
-  }
-
-  /** Resolves to the time after which a report that was held back is due. */
-  private async report(situation: Situation, moving: LoadedPatch | undefined): Promise<number> {
-    const { context, published, watch } = this;
-    const { job, boot } = context.state;
-    const settled = job?.state === 'accepted' || job?.state === 'failed';
-    const urgent =
-      published !== null &&
-      (published.action?.id !== boot.action?.id ||
-        published.order?.id !== job?.id ||
-        (settled && published.order?.state !== job.state));
-    if (!urgent) {
-      const quietMs = this.quietUntil - context.clock.now();
-      const working = watch !== null || boot.restore !== null || job?.state === 'converging';
-      if (working && quietMs > 0) return quietMs;
-      if (published && watch && !watch.stalled) return Infinity;
-    }
-    const transition = moving && watch ? await watch.describe(moving, situation.patches) : null;
-    // A transition that ended during the scan has no blockers to report.
-    if (watch && (await watch.hasEnded())) return 0;
-    this.published = kernelReport(situation, transition);
-    this.publish(this.published);
-    return Infinity;
-  }
-
   /** Sleeps, and ends early if a cheap glance at the kernel finds a change. */
   private async rest(waitMs: number): Promise<void> {
-    const { clock, host } = this.context;
+    const { clock } = this.context;
     const until = clock.now() + waitMs;
     while (!this.alarm.rung && clock.now() < until) {
-      const work = this.soaking();
-      const soakMs =
-        work && this.watched ? clamp((clock.now() - this.steppedAt) / 2, SOAK_GLANCE_MS) : Infinity;
       const leftMs = until - clock.now();
-      const glanceMs = this.watch?.nextGlanceMs ?? soakMs;
+      const glanceMs = this.watch?.nextGlanceMs ?? this.soak.nextGlanceMs;
       await this.alarm.sleep(Math.min(leftMs, glanceMs));
       if (this.alarm.rung || leftMs <= glanceMs) return;
-      if (this.watch) {
-        if (await this.watch.hasEnded()) return;
-      } else {
-        await this.soak();
-        const shown = await host.list(LIVEPATCH_DIR);
-        if (work?.job.state === 'failed' || shown.length !== this.published?.patches.length) return;
-      }
+      if (await (this.watch ? this.watch.hasEnded() : this.soakDisturbed())) return;
     }
+  }
+
+  private async soakDisturbed(): Promise<boolean> {
+    const { host, state } = this.context;
+    await this.soak.check();
+    return (
+      state.job?.state === 'failed' || (await host.list(LIVEPATCH_DIR)).length !== this.reporter.patchCount
+    );
   }
 }

@@ -1,9 +1,11 @@
 import type { DesiredPatch } from '../../protocol/desired.js';
 import type { LoadedPatch } from '../../protocol/report.js';
 import { HostError } from '../host/host.js';
-import { LIVEPATCH_DIR, readBuildId, readModules, sha256On } from '../inspect/livepatches.js';
+import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
 import { backoffMs } from '../randomness.js';
+import type { OwnModule } from '../state/state.js';
+import { errorText } from '../transport.js';
 import { type Context, readNewLog, type Work } from './context.js';
 import { JobFailure, refusalOf, troubleIn } from './failure.js';
 import { newTransition } from './transition.js';
@@ -26,15 +28,12 @@ export function putOff(
 }
 
 /** Resolves to false if the module is still referenced. */
-async function unload({ host, state: { boot } }: Context, module: string): Promise<boolean> {
-  try {
-    await host.unload(module);
-  } catch (error) {
-    if (!(error instanceof HostError)) throw error;
-    if (error.errno !== 'ENOENT') return false;
-  }
-  boot.modules = boot.modules.filter(({ patch }) => patch.module !== module);
-  return true;
+function unload({ host }: Context, module: string): Promise<boolean> {
+  return host.unload(module).then(
+    () => true,
+    (error: unknown) =>
+      error instanceof HostError ? error.errno === 'ENOENT' : Promise.reject(error as Error),
+  );
 }
 
 /** Removes our modules that are no longer livepatches. Resolves to false if some remain. */
@@ -42,12 +41,16 @@ export async function removeStaleModules(
   context: Context,
   patches: readonly LoadedPatch[],
 ): Promise<boolean> {
-  let clean = true;
-  for (const { patch } of context.state.boot.modules) {
-    if (patches.some(({ module }) => module === patch.module)) continue;
-    if (!(await unload(context, patch.module))) clean = false;
+  const { boot } = context.state;
+  const stale = boot.modules.filter(({ patch }) => !patches.some(({ module }) => module === patch.module));
+  if (stale.length === 0) return true;
+  const loaded = await readModules(context.host);
+  for (const own of stale) {
+    // Its name may have passed to a module that is none of our business.
+    const gone = !loaded.get(own.patch.module)?.livepatch || (await unload(context, own.patch.module));
+    if (gone) boot.modules = boot.modules.filter((other) => other !== own);
   }
-  return clean;
+  return !stale.some((own) => boot.modules.includes(own));
 }
 
 /** Resolves to false if the job has been put off. */
@@ -55,13 +58,69 @@ async function freeModuleName(context: Context, work: Work, { module }: DesiredP
   const holder = (await readModules(context.host)).get(module);
   if (!holder) return true;
   // The name comes from the server, which must not be able to have a driver removed.
-  if (!holder.livepatch && !context.state.boot.modules.some(({ patch }) => patch.module === module)) {
+  if (!holder.livepatch) {
     throw new JobFailure('name-conflict', `A module named ${module} is loaded, and it is not a livepatch.`);
   }
   if (holder.live && (await unload(context, module))) return true;
   const message = `The disabled module ${module} is still referenced, so it cannot be loaded again before a reboot.`;
   putOff(context, work, `Waiting for ${module} to be released.`, new JobFailure('pinned-module', message));
   return false;
+}
+
+/** Stores the marker, the module as ours and the transition to come. Gives the way to take all that back. */
+async function announceLoad(
+  context: Context,
+  work: Work,
+  own: OwnModule,
+  patches: readonly LoadedPatch[],
+): Promise<() => void> {
+  const { host, clock, state, ledger } = context;
+  const { boot, marker: earlierMarker } = state;
+  const { patch } = own;
+  const others = boot.modules.filter((other) => other.patch.module !== patch.module);
+  const transition = newTransition(context, work, patch, 'patching', patches);
+  Object.assign(boot, { modules: [...others, own], transition });
+  state.marker = {
+    patch: patch.name,
+    sha256: sha256On(host, patch),
+    before: transition.before,
+    activeAt: clock.now(),
+    agentStopped: false,
+  };
+  const retract = (): void => {
+    Object.assign(boot, { modules: others, transition: null });
+    state.marker = earlierMarker;
+  };
+  try {
+    await ledger.save();
+  } catch (error) {
+    retract();
+    throw error;
+  }
+  return retract;
+}
+
+/** Throws, or puts the job off, after a load that left no livepatch of the expected name. */
+async function judgeMiss(
+  context: Context,
+  work: Work,
+  { name, module }: DesiredPatch,
+  error: unknown,
+): Promise<void> {
+  if (error === null)
+    throw new JobFailure('not-patched', `${name} was loaded, but no livepatch named ${module} appeared.`);
+  const records = await readNewLog(context);
+  // An oops in the module's own start kills the loader.
+  if (!(error instanceof HostError)) {
+    throw (
+      troubleIn(records) ??
+      new JobFailure('load-refused', `The load of ${name} broke off: ${errorText(error)}`)
+    );
+  }
+  const refusal = refusalOf(name, error.errno, records);
+  if (refusal) throw refusal;
+  const failure = new JobFailure('busy', `The kernel kept answering ${error.errno} to the load of ${name}.`);
+  putOff(context, work, 'The kernel is busy.', failure);
 }
 
 /** `stillWanted` is asked last thing before the marker, because a new desired state may come at any time. */
@@ -72,62 +131,39 @@ export async function loadPatch(
   patches: readonly LoadedPatch[],
   stillWanted: () => boolean,
 ): Promise<void> {
-  const { host, clock, state, ledger, images, log } = context;
+  const { host, state, ledger, images, log } = context;
+  const { job, order } = work;
   if (!(await freeModuleName(context, work, patch))) return;
   const image = await images.verified(patch);
   const trouble = troubleIn(await readNewLog(context));
-  if (trouble && work.order !== null && work.job.applied.length > 0) throw trouble;
+  if (trouble && order !== null && job.applied.length > 0) throw trouble;
   if (!stillWanted()) return;
 
-  const { boot, marker: earlierMarker } = state;
-  const own = { patch, buildId: null as string | null };
-  const others = boot.modules.filter((other) => other.patch.module !== patch.module);
-  const transition = newTransition(context, work, patch, 'patching', patches);
-  const { before } = transition;
-  Object.assign(boot, { modules: [...others, own], transition });
-  state.marker = {
-    patch: patch.name,
-    sha256: sha256On(host, patch),
-    before,
-    activeAt: clock.now(),
-    agentStopped: false,
-  };
-  const forget = (): void => {
-    Object.assign(boot, { modules: others, transition: null });
-    state.marker = earlierMarker;
-  };
-  try {
-    await ledger.save();
-  } catch (error) {
-    forget();
-    throw error;
-  }
-
-  work.job.attempts++;
-  work.job.detail = `Loading ${patch.name}.`;
-  ledger.record('load', work.order, patch.name);
+  const resumed = state.marker?.patch === patch.name;
+  const own: OwnModule = { patch, buildId: null };
+  const retract = await announceLoad(context, work, own, patches);
+  job.attempts++;
+  job.detail = `Loading ${patch.name}.`;
+  ledger.record('load', order, patch.name);
   log('info', `Loading ${patch.name} as ${patch.module}.`);
-  try {
-    await host.load(image);
-  } catch (error) {
-    if (!(error instanceof HostError)) throw error;
-    const records = await readNewLog(context);
-    ledger.record('refused', work.order, patch.name);
-    // The loader of an agent that was killed may have got there first, with this very build.
-    const ours = error.errno === 'EEXIST' && earlierMarker?.patch === patch.name;
-    if (ours) return;
-    forget();
-    const refusal = refusalOf(patch.name, error.errno, records);
-    if (refusal) throw refusal;
-    const failure = new JobFailure(
-      'busy',
-      `The kernel kept answering ${error.errno} to the load of ${patch.name}.`,
-    );
-    putOff(context, work, 'The kernel is busy.', failure);
+  const error = await host.load(image).then(
+    () => null,
+    (thrown: unknown) => thrown,
+  );
+  // EEXIST can mean that the loader of an agent that was killed got there first, with this very build.
+  const refused = error instanceof HostError && !(resumed && error.errno === 'EEXIST');
+  if (!refused && (await readFlag(host, `${patch.module}/enabled`)) !== null) {
+    job.putOff = 0;
+    own.buildId = await readBuildId(host, patch.module);
     return;
   }
-  work.job.putOff = 0;
-  own.buildId = await readBuildId(host, patch.module);
+  ledger.record('refused', order, patch.name);
+  // Unless the kernel said no, some of the module's code has run, and the marker stays.
+  if (error instanceof HostError) retract();
+  else state.boot.transition = null;
+  // A loader that was killed along with the agent is no verdict on the patch.
+  context.signal.throwIfAborted();
+  await judgeMiss(context, work, patch, error);
 }
 
 export async function disablePatch(

@@ -10,6 +10,8 @@ import { isBuildOf } from './plan.js';
 
 const FIRST_RETRY_MS = 30_000;
 const LONGEST_RETRY_MS = 10 * 60_000;
+/** However short the timeout, a reversal has not stalled before the kernel's fake signal has had its turn. */
+const LEAST_REVERSAL_MS = 20_000;
 
 type Direction = Transition['direction'];
 
@@ -42,7 +44,8 @@ export function newTransition(
 }
 
 function restartClock({ clock }: Context, own: OwnTransition): void {
-  own.deadlineAt = clock.now() + own.terms.transitionTimeoutMs;
+  const leastMs = own.reversedBy === null ? 0 : LEAST_REVERSAL_MS;
+  own.deadlineAt = clock.now() + Math.max(leastMs, own.terms.transitionTimeoutMs);
   own.pausedAt = null;
 }
 
@@ -107,7 +110,7 @@ export async function keepDeadline(
   moving: LoadedPatch,
   scan: () => Promise<Scan>,
 ): Promise<number> {
-  const { clock, state, log } = context;
+  const { host, clock, state, log } = context;
   noticeDirection(context, own, directionOf(moving));
   const order = state.desired?.order;
   if (order?.id === own.order && order.mode === 'pause') {
@@ -127,7 +130,9 @@ export async function keepDeadline(
     return 0;
   }
   if (job && job.state !== 'failed') {
-    const message = `The transition of ${own.patch} was reversed, and the reversal stalled too, on ${blockersInWords(await scan())}.`;
+    const blockers = blockersInWords(await scan());
+    if (!(await readFlag(host, `${own.module}/transition`))) return 0;
+    const message = `The transition of ${own.patch} was reversed, and the reversal stalled too, on ${blockers}.`;
     failJob(context, job, new JobFailure('stalled', message));
   }
   return Infinity;

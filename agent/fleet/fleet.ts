@@ -1,8 +1,7 @@
 import type { FleetFile } from '../../protocol/fleet-file.js';
 import type { Report } from '../../protocol/report.js';
 import { type Clock, systemClock } from '../clock.js';
-import type { AgentLog } from '../converge/context.js';
-import type { Pace } from '../converge/converger.js';
+import type { AgentLog, Pace } from '../converge/context.js';
 import { InProcessMachine } from '../host/in-process-machine.js';
 import { createHttpTransport } from '../http-transport.js';
 import { Random } from '../kernel/random.js';

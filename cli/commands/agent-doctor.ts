@@ -12,7 +12,6 @@ import { connect, type ConnectionFlags } from './agent-connection.js';
 import { readTrustedKey } from './agent-run.js';
 
 const TONES = { ok: 'good', warn: 'warn', fail: 'bad' } as const;
-const PING_TIMEOUT_MS = 10_000;
 
 function troubleOf(attempt: Promise<unknown>): Promise<string | null> {
   return attempt.then(() => null, errorText);
@@ -98,7 +97,7 @@ async function examineServer(flags: ConnectionFlags, status: Status | null): Pro
       ca: flags.ca ?? status?.ca ?? undefined,
       allowHttp: flags.allowHttp ?? status?.allowHttp,
     });
-    await transport.ping(AbortSignal.timeout(PING_TIMEOUT_MS)).finally(() => transport.close());
+    await transport.ping().finally(() => transport.close());
   };
   const trouble = await troubleOf(ping());
   return finding('server', `${server} answers`, 'fail', trouble && `${server}: ${trouble}`);

@@ -6,9 +6,9 @@ import type { AgentState } from '../../agent/state/state.js';
 import type { LoadedPatch, Transition } from '../../protocol/report.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { type Output, safeText } from '../terminal.js';
-import { fields, type Line, paragraphs, print, table, titled, toned } from '../views/layout.js';
-import { stackLines } from '../views/node.js';
-import { kindText, plural, stateCell, timeText } from '../views/wording.js';
+import { fields, paragraphs, print, table, titled, toned } from '../views/layout.js';
+import { loadedLines, transitionLines } from '../views/node.js';
+import { kindText, timeText } from '../views/wording.js';
 
 const HISTORY_LINES = 10;
 
@@ -16,7 +16,7 @@ interface KernelView {
   release: string | null;
   needsReboot: boolean;
   patches: LoadedPatch[];
-  transition: Omit<Transition, 'stalled'> | null;
+  transition: Transition | null;
 }
 
 /** Linux is asked directly, so that the answer is true even with the agent stopped. */
@@ -30,7 +30,10 @@ async function kernelView(state: AgentState, status: Status | null, running: boo
   const sameBoot = (await host.read('/proc/sys/kernel/random/boot_id')).trim() === state.boot.id;
   const { patches } = await readLivepatches(host, sameBoot ? state.boot.modules : []);
   const moving = patches.find(({ transition }) => transition);
-  const transition = moving ? await scanTransition(host, moving, patches) : null;
+  // One look cannot tell how long it has been open, so that is the agent's last word.
+  const stalled =
+    status?.report?.transition?.module === moving?.module && !!status?.report?.transition?.stalled;
+  const transition = moving ? { ...(await scanTransition(host, moving, patches)), stalled } : null;
   return { release: host.release, needsReboot: sameBoot && state.boot.needsReboot, patches, transition };
 }
 
@@ -42,27 +45,6 @@ async function readKnownState(folder: StateFolder): Promise<AgentState> {
   });
   if (state.boot.id !== '') return state;
   throw new CommandFailure(`No agent has run on ${folder.path}. Is --state-dir right?`, EXIT.notFound);
-}
-
-function patchTable(patches: LoadedPatch[]): Line[] {
-  return table(
-    ['PATCH', 'MODULE', 'STATE', 'OBJECTS'],
-    patches.map(({ name, module, transition, objects }) => [
-      name ?? toned('warn', '(foreign)'),
-      module,
-      stateCell(transition ? 'transition' : 'enabled'),
-      objects.map((object) => `${object.name} ${object.state}`).join(', '),
-    ]),
-  );
-}
-
-function transitionLines(transition: KernelView['transition']): Line[] {
-  if (!transition) return [];
-  const { module, direction, blockerCount, blockers } = transition;
-  return titled(
-    `${module} is ${direction}, and waits for ${plural(blockerCount, 'task')}`,
-    blockers.flatMap(stackLines),
-  );
 }
 
 function orderText({ job, desired }: AgentState): string | null {
@@ -120,8 +102,13 @@ export async function showStatus(folder: StateFolder, json: boolean, output: Out
   });
   const lines = paragraphs(
     [...summary, ...(job?.failure?.log ?? []).map((line) => [toned('dim', `  ${line}`)])],
-    view.patches.length > 0 ? patchTable(view.patches) : [['No livepatch is loaded.']],
-    transitionLines(view.transition),
+    view.patches.length > 0
+      ? titled('Patches', view.patches.flatMap(loadedLines))
+      : [['No livepatch is loaded.']],
+    titled(
+      'Transition',
+      transitionLines({ transition: view.transition, blockers: view.transition?.blockers ?? [] }),
+    ),
     titled(
       'Quarantined',
       facts.quarantined.map(({ patch, reason }) => [`${patch}: ${reason}`]),

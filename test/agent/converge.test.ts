@@ -114,6 +114,15 @@ describe('converging on an order', () => {
     expect(inForce()).toEqual(['a']);
   });
 
+  it('loads once, and fails, when the module is not what the server called it', async () => {
+    const alter = (host: Host): Partial<Host> => ({
+      load: (image) => host.load({ ...image, module: 'other' }),
+    });
+    const { run, server } = await rig({}, { alter });
+    expect(await run([stacked('s', 'pipe_read')])).toBe('not-patched');
+    expect(server.report.order!.attempts).toBe(1);
+  });
+
   it('never removes a driver whose name the server gives to a patch', async () => {
     const { run, machine } = await rig();
     expect(await run([{ ...A, module: 'xfs' }])).toBe('name-conflict');
@@ -241,6 +250,15 @@ describe('health', () => {
       expect(inForce()).toEqual(['a']);
     },
   );
+
+  it('reports an oops that kills the loader', async () => {
+    const load = async () => {
+      machine.kernel.log.oops('init_module+0x1/0x2 [a]');
+      throw new Error('killed by SIGKILL');
+    };
+    const { run, machine } = await rig({}, { alter: () => ({ load }) });
+    expect(await run([A])).toBe('kernel-warning');
+  });
 
   it('ignores a warning from before the order, and fails on one during the soak', async () => {
     const { run, server, machine, clock, until } = await rig();

@@ -47,6 +47,20 @@ describe('a stalled transition', () => {
     expect(server.report.transition!.blockerCount).toBe(500);
   });
 
+  it('on 20,000 threads does not hold up the sync while it is scanned', async () => {
+    let reads = 0;
+    const alter = (host: Host): Partial<Host> => ({
+      read: (path) =>
+        ++reads % 1000 === 0 ? clock.sleep(1000).then(() => host.read(path)) : host.read(path),
+    });
+    const { order, server, stalled, clock } = await rig(flusher({ count: 20_000 }), { alter });
+    order([A]);
+    await stalled();
+    expect(server.report.transition!.blockerCount).toBe(20_000);
+    expect(clock.now()).toBeGreaterThan(20_000);
+    expect(server.requests.length).toBeGreaterThan(clock.now() / 5000);
+  });
+
   it.each([
     ["an earlier patch's code", 'vfs_write'],
     ['a function that the replace drops', 'pipe_write'],

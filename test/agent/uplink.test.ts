@@ -29,6 +29,14 @@ describe('traffic', () => {
     expect(looks).toBeLessThan(100);
   });
 
+  it('holds polls only briefly while a rollout watches the node', async () => {
+    const { server, run, clock } = await rig();
+    server.watched = true;
+    await run([A]);
+    await clock.advance(MINUTE);
+    expect(new Set(server.requests.slice(2).map(({ waitMs }) => waitMs))).toEqual(new Set([5000]));
+  });
+
   it('has no tight loop with a server that answers at once', async () => {
     const { server, clock } = await rig();
     for (const answer of [{ status: 'ok', nextMs: 0, watched: false }, { status: 'send-report' }] as const) {

@@ -1,0 +1,167 @@
+// The single-file agent and `simulate`, as processes, against the real control plane.
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { cp, mkdtemp, readFile, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import type { Node } from '../../protocol/node.js';
+import { bundleAgent } from '../../scripts/agent-bundle.js';
+import { spawnCli } from '../support/cli-process.js';
+import { type ControlPlane, eventually, startControlPlane } from '../support/control-plane.js';
+
+let plane: ControlPlane;
+let joinToken: string;
+/** Outside the checkout, where the bundle finds no package. */
+let dir: string;
+
+beforeAll(async () => {
+  dir = await mkdtemp(join(tmpdir(), 'klpfleet-test-'));
+  [plane] = await Promise.all([startControlPlane(), bundleAgent(join(dir, 'agent.mjs'))]);
+  joinToken = (await plane.client.call('createJoinToken', { body: {} })).token;
+  const objects = [{ name: 'vmlinux', funcs: [{ name: 'cmdline_proc_show' }] }];
+  await plane.client.call('createPatch', { body: { name: 'fix', objects } });
+});
+afterAll(async () => {
+  await plane?.stop();
+  await rm(dir, { recursive: true, force: true });
+});
+
+function run(...args: string[]) {
+  return new Promise<{ status: unknown; output: string }>((resolve) =>
+    execFile(
+      process.execPath,
+      ['agent.mjs', 'agent', ...args],
+      { cwd: dir, env: {} },
+      (error, stdout, stderr) => resolve({ status: error?.code ?? 0, output: stdout + stderr }),
+    ),
+  );
+}
+
+const on = (stateDir: string) => ['--server', plane.url, '--kernel', 'in-process', '--state-dir', stateDir];
+
+function start(stateDir: string, flags: string[] = [], env = {}) {
+  const child = spawn(process.execPath, ['agent.mjs', 'agent', ...on(stateDir), ...flags], { cwd: dir, env });
+  const exited = once(child, 'exit');
+  let log = '';
+  child.stderr.on('data', (text) => (log += text));
+  const stop = async (signal: NodeJS.Signals = 'SIGTERM') => (child.kill(signal), (await exited)[0]);
+  onTestFinished(async () => void (await stop('SIGKILL')));
+  return {
+    stop,
+    log: () => log,
+    logs: (words: RegExp) =>
+      eventually(
+        () => log,
+        (text) => words.test(text),
+      ),
+  };
+}
+
+function nodesNamed(name: string, wanted: (nodes: Node[]) => unknown) {
+  return eventually(async () => (await plane.client.call('listNodes', { query: { name } })).items, wanted);
+}
+
+async function rollOut(selector: Record<string, string>) {
+  const body = { patch: 'fix', selector, policy: { waves: ['100%'], soak: '0s' } };
+  const params = { id: (await plane.client.call('createRollout', { body })).id };
+  await eventually(
+    () => plane.client.call('getRollout', { params }),
+    ({ state }) => state === 'succeeded',
+  );
+}
+
+describe('klpfleet agent', () => {
+  it('enrols, is patched, refuses a second agent, and comes back from a kill without a join token', async () => {
+    const first = start(
+      'one',
+      ['--name', 'one', '--label', 'role=one', '--health-command', 'echo "[$KLPFLEET_JOIN_TOKEN]" >checked'],
+      {
+        KLPFLEET_JOIN_TOKEN: joinToken,
+      },
+    );
+    const [enrolled] = await nodesNamed('one', (nodes) => nodes.length === 1);
+    await rollOut({ role: 'one' });
+    expect(await readFile(join(dir, 'checked'), 'utf8')).toBe('[]\n');
+    expect(first.log()).not.toContain(joinToken);
+
+    const [second, reset, status, doctor] = await Promise.all([
+      run(...on('one')),
+      run('reset', '--state-dir', 'one'),
+      run('status', '--state-dir', 'one'),
+      run('doctor', '--state-dir', 'one'),
+    ]);
+    expect(second).toMatchObject({ status: 1, output: expect.stringContaining('Another agent') });
+    expect(reset.output).toContain('Stop it first');
+    expect(status.output).toMatch(/one \(simulated\)[^]*run fix: converged/);
+    expect(doctor).toMatchObject({ status: 0, output: expect.stringMatching(/ok +server/) });
+
+    await first.stop('SIGKILL');
+    const again = start('one');
+    const [node] = await nodesNamed(
+      'one',
+      ([seen]) => seen!.bootId !== enrolled!.bootId && seen!.status === 'patched',
+    );
+    expect(node).toMatchObject({ id: enrolled!.id, quarantined: [], conflict: null });
+    expect(await again.stop()).toBe(0);
+  });
+
+  it('is flagged when its state folder is cloned, and `reset` makes the clone a node of its own', async () => {
+    const flags = ['--name', 'twin', '--join-token', joinToken];
+    await start('original', flags).logs(/Enrolled/);
+    await cp(join(dir, 'original'), join(dir, 'clone'), {
+      recursive: true,
+      filter: (path) => !path.endsWith('.new'),
+    });
+    const clone = start('clone', flags);
+    const [flagged] = await nodesNamed('twin', ([node]) => node!.conflict);
+
+    await clone.stop();
+    expect((await run('reset', '--state-dir', 'clone')).status).toBe(0);
+    start('clone', flags);
+    await plane.client.call('resolveNode', { params: { id: flagged!.id } });
+    await nodesNamed(
+      'twin',
+      (nodes) => nodes.length === 2 && nodes.every(({ online, conflict }) => online && !conflict),
+    );
+  });
+
+  it('says what is wrong with how it was started', async () => {
+    const results = await Promise.all([
+      run('--server', 'http://klp.invalid', '--state-dir', 'bad1'),
+      run(...on('bad2')),
+      run(...on('bad3'), '--join-token', 'wrong'),
+      run('status', '--state-dir', 'bad4'),
+    ]);
+    expect(results).toEqual([
+      { status: 2, output: expect.stringContaining('--allow-http') },
+      { status: 2, output: expect.stringContaining('--join-token') },
+      { status: 5, output: expect.stringContaining('Enrolment failed') },
+      { status: 4, output: expect.stringContaining('No agent has run') },
+    ]);
+  });
+});
+
+describe('klpfleet simulate', () => {
+  it("runs nodes over shared connections, and appends each one's loads to a file", async () => {
+    const history = join(dir, 'history.jsonl');
+    const flags = ['--nodes', '5', '--label', 'role=sim', '--connections', '2', '--history', history];
+    const simulate = spawnCli(['simulate', '--server', plane.url, '--join-token', joinToken, ...flags]);
+    onTestFinished(async () => void (await simulate.stop('SIGKILL')));
+    await simulate.waitFor(/Enrolled 5 simulated/);
+    const startedMs = Date.now();
+    await rollOut({ role: 'sim' });
+    expect((await simulate.stop()).status).toBe(0);
+
+    const entries = (await readFile(history, 'utf8'))
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    expect(entries.filter(({ name }) => name === 'sim-3').map(({ event }) => event)).toEqual([
+      'load',
+      'converged',
+    ]);
+    expect(new Set(entries.map(({ node }) => node)).size).toBe(5);
+    expect(entries.every(({ timeMs }) => timeMs >= startedMs)).toBe(true);
+  });
+});
