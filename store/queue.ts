@@ -27,7 +27,7 @@ export interface QueueOptions extends QueueServer {
   name: string;
   concurrency: number;
   run(id: string): Promise<void>;
-  /** Hears of a lost connection or lock, after which the queue carries on. A job reports its own errors. */
+  /** Hears of a lost connection, after which the queue carries on. A job reports its own errors. */
   onError(error: Error): void;
 }
 
@@ -124,7 +124,8 @@ export async function openQueue(options: QueueOptions): Promise<JobQueue> {
   let closing = false;
   const onError = (error: Error): void => void (closing || options.onError(error));
   queue.on('error', onError);
-  worker.on('error', onError);
+  // BullMQ also says this of a job that ended during the renewal. A lost lock at worst repeats a job.
+  worker.on('error', (error) => error.message.startsWith('could not renew lock') || onError(error));
 
   async function close(): Promise<void> {
     closing = true;

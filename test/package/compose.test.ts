@@ -22,7 +22,7 @@ function instructions(kind: string) {
 }
 
 beforeAll(async () => {
-  const config = ['docker-compose', '--env-file', '/dev/null', 'config'];
+  const config = ['docker-compose', 'config'];
   const text = await shell({ onTestFinished: () => {} })
     .run(config, { cwd: PACKAGE_ROOT })
     .catch((cause) => {

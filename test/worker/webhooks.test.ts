@@ -36,12 +36,14 @@ describe('webhooks', () => {
     const groups = [
       { count: 2, labels: { role: 'web' } },
       { count: 1, labels: { role: 'db' }, tasks: [STUCK] },
+      { count: 1, labels: { role: 'odd' }, without: ['vmlinux:vfs_write'] },
     ];
     const { client, start } = await scene(context, groups, ALLOWED);
     const { secret } = await client.call('createWebhook', { body: { url: all.url } });
     await client.call('createWebhook', { body: { url: some.url, events: ['rollout.halted'] } });
 
-    const stuck = await start({ transitionTimeout: '500ms', retries: 0 }, 'fix', { role: 'db' });
+    const stuck = await start({ transitionTimeout: '500ms', onStall: 'wait' }, 'fix', { role: 'db' });
+    const refused = await start({}, 'fix', { role: 'odd' });
     const good = await start({ waves: [1, '100%'], approveBefore: [2] }, 'fix', { role: 'web' });
     await good.until(({ actions }) => actions.includes('approve'));
     await good.act('approve');
@@ -54,7 +56,8 @@ describe('webhooks', () => {
         .filter(({ data }) => data.rollout === id)
         .map(({ type }) => type)
         .sort();
-    expect(typesOf(stuck.id)).toEqual(['rollout.halted', 'rollout.stalled']);
+    expect(typesOf(stuck.id)).toEqual(['rollout.stalled']);
+    expect(typesOf(refused.id)).toEqual(['rollout.halted']);
     expect(typesOf(good.id)).toEqual(['rollout.approval_needed', 'rollout.approved', 'rollout.succeeded']);
     const [only] = await eventually(
       () => some.requests,
