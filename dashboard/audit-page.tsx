@@ -7,7 +7,6 @@ import { PagedTable } from './parts/table.js';
 import { Stamp } from './parts/time.js';
 import { useParameter } from './state/address.js';
 import { usePaging, useQuery } from './state/query.js';
-import { actorText } from './wording.js';
 
 const SUBJECTS = {
   'rollout.': 'Rollouts',
@@ -45,7 +44,7 @@ export function AuditPage(): VNode {
           empty={<Empty title="No event matches" />}
           columns={{
             When: ({ at }) => <Stamp at={at} />,
-            Who: ({ actor }) => <span class="actor">{actorText(actor)}</span>,
+            Who: ({ actor }) => <bdi>{actor}</bdi>,
             Type: ({ type }) => <code class="unbroken">{type}</code>,
             What: (event) => (
               <>

@@ -34,10 +34,10 @@ function ForceButton({ node, transition }: TransitionProps): VNode {
       <Callout tone="bad" title="This can crash the kernel or corrupt data, and cannot be undone.">
         <ul>
           <li>
-            {plural(transition.blockerCount, 'task')} will be switched without the safety check, and may run a
-            mix of old and new code.
+            {plural(transition.tasks - transition.switched, 'task')} will be switched without the safety
+            check, and may run a mix of old and new code.
           </li>
-          <li>Patch modules that this touches may never be removable until the node reboots.</li>
+          <li>The patch modules involved may stay loaded until the node reboots.</li>
           <li>The node is marked as needing a reboot, and gets no more patches until it has had one.</li>
         </ul>
       </Callout>

@@ -2,7 +2,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { LIMITS } from '../../protocol/limits.js';
 import type { RouteName } from '../../protocol/routes.js';
-import { useAction } from '../state/action.js';
+import { announceFailure, useAction } from '../state/action.js';
 import { useMay } from '../state/session.js';
 import { Field, FormError, onSubmitted } from './form.js';
 
@@ -21,7 +21,10 @@ interface DialogProps {
 function Dialog(props: DialogProps & { onClose(): void }): VNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const id = useId();
-  const action = useAction();
+  const action = useAction((error) => {
+    // Closing the dialog does not recall the request, so its failure must show elsewhere.
+    if (!dialog.current?.open) announceFailure(`${props.title} failed.`)(error);
+  });
   const [typed, setTyped] = useState('');
   const locked = props.mustType !== undefined && typed.trim() !== props.mustType.trim();
   useLayoutEffect(() => dialog.current?.showModal(), []);

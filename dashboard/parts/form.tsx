@@ -1,16 +1,19 @@
-import type { ComponentChildren, VNode } from 'preact';
+import { cloneElement, type ComponentChildren, type VNode } from 'preact';
+import { useId } from 'preact/hooks';
 import { LIMITS } from '../../protocol/limits.js';
 import { Refusal } from '../../protocol/problem.js';
 import { errorText } from '../wording.js';
 import { Callout } from './layout.js';
 
-export function Field(props: { label: string; hint?: string; children: ComponentChildren }): VNode {
+/** `children` is the one control that it labels. */
+export function Field({ label, hint, children }: { label: string; hint?: string; children: VNode }): VNode {
+  const id = useId();
   return (
-    <label class="field">
-      <span>{props.label}</span>
-      {props.children}
-      {props.hint && <small>{props.hint}</small>}
-    </label>
+    <div class="field">
+      <label for={id}>{label}</label>
+      {cloneElement(children, { id, 'aria-describedby': hint && `${id}-hint` })}
+      {hint && <small id={`${id}-hint`}>{hint}</small>}
+    </div>
   );
 }
 

@@ -39,8 +39,8 @@ export function TargetFields(): VNode {
           );
         }}
       </Loaded>
-      <Field label="Selector" hint="Labels that a node must have. Leave it empty for every node.">
-        <input name="selector" defaultValue={selector} placeholder="role=web zone=eu-1" spellcheck={false} />
+      <Field label="Selector" hint="Labels that a node must have, such as role=web zone=eu-1.">
+        <input name="selector" defaultValue={selector} placeholder="Every node" spellcheck={false} />
       </Field>
     </>
   );

@@ -10,6 +10,9 @@ import { useMay, useSession } from '../state/session.js';
 import { nodesText, selectorText } from '../wording.js';
 import { tallyOf } from './standing.js';
 
+/** Whoever is trying to stop a rollout must soon learn that it may not have worked. */
+const ACTION_TIMEOUT_MS = 30_000;
+
 type AskedAction = Exclude<RolloutAction, 'pause'>;
 
 interface Question {
@@ -64,7 +67,8 @@ export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null
   if (!useMay('pause')) return null;
 
   async function perform(action: RolloutAction, done: string, reason?: string): Promise<string> {
-    await client.call(action, { params: { id: rollout.id }, body: { reason } });
+    const signal = AbortSignal.timeout(ACTION_TIMEOUT_MS);
+    await client.call(action, { params: { id: rollout.id }, body: { reason }, signal });
     // The button is about to go, and would take the keyboard's place on the page with it.
     setTimeout(() => group.current?.focus({ preventScroll: true }));
     return `${done} the rollout of ${rollout.patch}.`;

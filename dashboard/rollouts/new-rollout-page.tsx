@@ -54,8 +54,8 @@ function PlanView({ input, dryRun }: Plan): VNode {
   return (
     <>
       <p role="status">
-        <b>{input.patch}</b> would go to {selectorText(input.selector)}: <b>{nodesText(dryRun.nodes)}</b>.
-        Nothing has started.
+        The rollout of <b>{input.patch}</b> to {selectorText(input.selector)} would cover{' '}
+        <b>{nodesText(dryRun.nodes)}</b>. Nothing has started.
       </p>
       <Table
         rows={dryRun.waves}
@@ -81,6 +81,8 @@ function PlanView({ input, dryRun }: Plan): VNode {
           ))}
         </ul>
       )}
+      <hr />
+      <h3>Policy</h3>
       <PolicyFacts policy={dryRun.policy} />
     </>
   );
