@@ -65,8 +65,10 @@ export class Cluster {
   run(program: string, args: string[], data = this.path): ChildProcess {
     const log = openSync(this.logPath, 'a', 0o600);
     const inherited = [openSync(data, 'r'), openSync(this.passwordPath, 'r')];
-    // Through the open folder the account needs no right to the folders above it.
-    const path = this.account.uid !== undefined && process.platform === 'linux' ? '/proc/self/fd/3' : data;
+    // Through the open folder the account needs no right to the folders above it, such as /root.
+    const reachable =
+      spawnSync('/bin/sh', ['-c', 'cd "$0"', data], { ...this.account, cwd: '/' }).status === 0;
+    const path = reachable ? data : '/proc/self/fd/3';
     try {
       return spawn(program, ['-D', path, ...args], {
         ...this.account,
