@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Client } from '../../protocol/client.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
@@ -13,6 +14,7 @@ const CATCH_UP_PAGE = 100;
 const MAX_CATCH_UP = 10_000;
 /** The stream is only a hint, and one that died in silence must not be waited on for ever. */
 const STREAM_MS = 30_000;
+const REOPEN_MS = 500;
 
 type EventSource = (paging: Paging) => Promise<Page<AuditEvent>>;
 
@@ -72,6 +74,7 @@ async function follow(session: Session, source: EventSource, limit: number): Pro
     await persist(() => listen(session.client, catchUp), {
       onOutage: ({ message }) => session.note(`Trying again: ${message}`),
     });
+    await sleep(REOPEN_MS);
   }
 }
 

@@ -84,7 +84,8 @@ export function register(program: Command): void {
   const examples = ['preflight fix', 'preflight fix --selector role=db --timeout 5m'];
   const group = withExamples(program.command('preflight'), examples)
     .description('Forecast which nodes would stall on a patch or refuse it, without loading it.')
-    .usage('<patch> [--selector <key=value>]... | <command>');
+    .usage('<patch> [--selector <key=value>]... | <command>')
+    .addHelpText('after', '\nFor the flags of a forecast, see "klpfleet preflight start --help".');
   const byId = (verb: string): Command =>
     group.command(verb).argument('<id>', "the preflight's id", checked(Id));
   const foreignPatches = PreflightInput.shape.foreignPatches.unwrap();

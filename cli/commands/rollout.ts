@@ -56,8 +56,8 @@ function troubleOf(rollout: Rollout, goal: RolloutState, strict: boolean): strin
   if (state !== goal)
     return `The rollout is ${state}: ${safeLine(reasonText(rollout) ?? 'no reason was given')}`;
   if (goal === 'rolled_back') {
-    const left = counts.failed + counts.patched + counts.soaking;
-    return strict && left > 0 ? 'The rollback ended, but some nodes failed or are still patched.' : null;
+    if (counts.failed > 0) return 'The rollback ended, but not every node could go back.';
+    return strict && counts.deferred > 0 ? 'The rollback ended, but some nodes are offline.' : null;
   }
   if (counts.patched === 0) return 'The rollout ended, but it patched no node.';
   return strict && counts.patched < counts.total

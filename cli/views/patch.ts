@@ -14,8 +14,9 @@ function statesText(states: PatchState[] | null): string | null {
   return states?.map(({ id, version }) => `${id} (version ${version})`).join(', ') || null;
 }
 
+/** sysfs shows a unique name at position 1, so that position goes unsaid. */
 export function funcsText(funcs: { name: string; sympos?: number | undefined }[]): string {
-  return orDash(funcs.map(({ name, sympos }) => (sympos ? `${name},${sympos}` : name)).join(' '));
+  return orDash(funcs.map(({ name, sympos = 0 }) => (sympos > 1 ? `${name},${sympos}` : name)).join(' '));
 }
 
 function objectTable(objects: PatchObject[] | null): Line[] {

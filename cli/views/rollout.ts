@@ -1,4 +1,4 @@
-import type { Tally } from '../../protocol/kernel-kind.js';
+import { addToTally, emptyTally, KernelKind, type Tally } from '../../protocol/kernel-kind.js';
 import {
   type BlockerGroup,
   type CauseGroup,
@@ -11,6 +11,7 @@ import { type Cell, fields, type Line, paragraphs, table, titled, toned } from '
 import {
   agoText,
   examplesText,
+  kindText,
   nodesText,
   selectorText,
   spanText,
@@ -35,11 +36,16 @@ const BAR_PARTS: [MemberState, string][] = [
   ['pending', '░'],
 ];
 
-type Counted = Pick<Rollout, 'counts' | 'countsByKernel'>;
-
-function tallyOf({ counts, countsByKernel }: Counted, state: keyof Counts): Tally {
-  const [linux, simulated] = [countsByKernel.linux[state], countsByKernel['in-process'][state]];
-  return { total: counts[state], linux, 'in-process': simulated };
+/** A rollback is measured against the nodes that the rollout had reached. */
+function goalOf({ state, countsByKernel }: Rollout): { word: string; done: number; nodes: Tally } {
+  const isBack = state === 'rolling_back' || state === 'rolled_back';
+  const goal = { word: isBack ? 'rolled back' : 'patched', done: 0, nodes: emptyTally() };
+  for (const kind of KernelKind.options) {
+    const { total, pending, skipped, patched, rolled_back } = countsByKernel[kind];
+    addToTally(goal.nodes, kind, isBack ? total - pending - skipped : total);
+    goal.done += isBack ? rolled_back : patched;
+  }
+  return goal;
 }
 
 /** One failed node among thousands still gets a character. */
@@ -56,9 +62,14 @@ function bar(counts: Counts, width: number): Line {
   return [...cells, ' '.repeat(width - drawn)];
 }
 
-export function countsText(counted: Counted): string {
-  const present = BAR_PARTS.map(([state]) => state).filter((state) => counted.counts[state] > 0);
-  return present.map((state) => `${tallyText(tallyOf(counted, state))} ${state}`).join(', ') || 'no nodes';
+/** Such as `2 patched (real); 5 soaking, 3 applying (simulated)`. */
+export function countsText({ countsByKernel }: Pick<Rollout, 'countsByKernel'>): string {
+  const kinds = KernelKind.options.flatMap((kind) => {
+    const counts = countsByKernel[kind];
+    const states = BAR_PARTS.flatMap(([state]) => (counts[state] > 0 ? [`${counts[state]} ${state}`] : []));
+    return states.length > 0 ? [`${states.join(', ')} (${kindText(kind)})`] : [];
+  });
+  return kinds.join('; ') || 'no nodes';
 }
 
 export function waveText({ wave, waves }: Rollout): string {
@@ -78,13 +89,13 @@ export function nextStep({ id, state, waiting, pausedBy }: Rollout): string | nu
 
 export function progressLines(rollout: Rollout): Line[] {
   const { state, counts, waiting } = rollout;
-  const goal = state === 'rolling_back' || state === 'rolled_back' ? 'rolled_back' : 'patched';
-  const percent = Math.floor((100 * counts[goal]) / Math.max(1, counts.total));
+  const { word, done, nodes } = goalOf(rollout);
+  const percent = Math.floor((100 * done) / Math.max(1, nodes.total));
   const left = waiting?.until ? ` (${spanText(Date.parse(waiting.until) - Date.now())} left)` : '';
   const reason = reasonText(rollout);
   return [
     [stateCell(state), reason === null ? '' : `: ${reason}${left}`],
-    [...bar(counts, BAR_WIDTH), ` ${percent}% of ${nodesText(tallyOf(rollout, 'total'))} ${goal}`],
+    [...bar(counts, BAR_WIDTH), ` ${percent}% of ${nodesText(nodes)} ${word}`],
     [countsText(rollout)],
   ];
 }
@@ -96,7 +107,7 @@ export function waveLines(rollout: Rollout): Line[] {
     `${isOpen && wave.wave === rollout.wave ? '>' : ' '} wave ${String(wave.wave).padStart(digits)}  `,
     ...bar(wave.counts, WAVE_BAR_WIDTH),
     `  ${countsText(wave)}`,
-    toned('warn', { none: '', needed: ' (needs approval)', given: ' (approved)' }[wave.approval]),
+    toned('warn', { none: '', needed: isOpen ? '  needs approval' : '', given: '  approved' }[wave.approval]),
   ]);
 }
 

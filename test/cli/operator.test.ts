@@ -87,14 +87,14 @@ describe('patch add, then rollout start --wait', () => {
     expect(added).toMatchObject({ status: 0, stdout: expect.stringContaining('Added patch fix.') });
 
     const { status, stdout } = await runCli(['rollout', 'start', 'fix', '--wait'], { env });
-    expect(stdout).toMatch(/^\S+Z succeeded, wave 2\/2: 3 simulated patched/m);
+    expect(stdout).toMatch(/^\S+Z succeeded, wave 2\/2: 3 patched \(simulated\)/m);
     expect(stdout).not.toContain(ESCAPE);
     expect(status).toBe(0);
 
     expect(await text('node list --patch fix')).toMatch(/^web-3 +simulated +patched +\S+ +fix /m);
     expect(await text('rollout nodes fix --wave 1')).toMatch(/^NODE.*\nweb-\d +simulated +1 +patched .*\n$/);
     expect(await text('rollout list --patch fix')).toMatch(
-      /fix +succeeded +2\/2 .*role=web +3 simulated patched/,
+      /fix +succeeded +2\/2 .*role=web +3 patched \(simulated\)/,
     );
     expect(await text('rollout history fix')).toMatch(/3 simulated +0\n$/);
     expect(await text('fleet')).toMatch(/^CVE-2024-1086 +3 simulated /m);
@@ -237,7 +237,9 @@ describe('rollout', () => {
     const { status, stdout } = await waiting.ended;
     expect([status, JSON.parse(stdout).state]).toEqual([0, 'succeeded']);
 
-    expect(await text('rollout rollback gate --wait --reason', 'INC-1')).toContain('2 simulated rolled_back');
+    expect(await text('rollout rollback gate --wait --reason', 'INC-1')).toContain(
+      '2 rolled_back (simulated)',
+    );
     expect(await text('events --rollout gate --type rollout.')).toMatch(/token:cli .*INC-1/);
   });
 
