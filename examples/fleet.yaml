@@ -6,9 +6,9 @@ groups:
   - { name: db-eu, count: 24, release: 6.1.0-sim, labels: { role: db, zone: eu-1 } }
   - { name: db-us, count: 22, release: 6.1.0-sim, labels: { role: db, zone: us-1 } }
   - { name: batch-ap, count: 20, release: 5.15.0-sim, labels: { role: batch, zone: ap-1 } }
-  - name: vault-us
+  - name: zfs-us
     count: 4
     release: 6.12.0-sim
-    labels: { role: vault, zone: us-1 }
+    labels: { role: storage, zone: us-1 }
     tasks:
       [{ comm: rsync, sleep: uninterruptible, in: 'vmlinux:copy_page_to_iter_pipe', since: load, for: 8s }]
