@@ -21,9 +21,8 @@ export class Probes {
   ) {}
 
   plant(kind: ProbeKind, on: Code): Probe {
-    // The first probe at an entry settles whether the shared registration has IPMODIFY.
-    const modifies = kind === 'ipmodify' && !this.hooksEntry(on);
-    if (on.site !== 'none' && (modifies || (kind === 'return' && this.kretprobesConflict))) {
+    const modifies = kind === 'ipmodify' || (kind === 'return' && this.kretprobesConflict);
+    if (modifies && on.site !== 'none') {
       if (this.ftrace.ops.has(on)) throw new KernelError('EBUSY', 'tracing-conflict', on.name);
       this.ftrace.heldByProbes.add(on);
     }
@@ -37,6 +36,7 @@ export class Probes {
     const left = this.planted.get(probe.on)?.filter(({ armed }) => armed) ?? [];
     if (left.length > 0) this.planted.set(probe.on, left);
     else this.planted.delete(probe.on);
+    // The shared registration keeps IPMODIFY until its last probe goes, whichever of them asked for it.
     if (!this.hooksEntry(probe.on)) this.ftrace.heldByProbes.delete(probe.on);
   }
 
