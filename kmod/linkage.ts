@@ -1,10 +1,12 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Elf, Fields, SECTION, type Section, SECTION_FLAG } from './elf.js';
 
-const SYMBOL_BYTES = 24;
-const RELOCATION_BYTES = 24;
+/** Of a symbol, and of a relocation. */
+const ENTRY_BYTES = 24;
+const ENTRIES_PER_TURN = 4096;
 const SYMBOL_OBJECT = 1;
 export const WORD_BYTES = 8;
-/** These keep a crafted file from holding the event loop. The whole of xfs.ko is well within them. */
+/** These bound the work that a crafted file can cause. The whole of xfs.ko is well within them. */
 const MAX_SYMBOLS = 100_000;
 const MAX_RELOCATIONS = 250_000;
 
@@ -53,31 +55,54 @@ function keyOf({ section, offset }: Place, field = 0): number {
 /** A module's data as the loader would link it: which words are pointers, and to what. */
 export class Linkage {
   private readonly importNamesAt: number[] = [];
-  private readonly names: Fields;
   /** Writable variables, which is what a livepatch's tables must be. */
   private readonly variablesByPlace = new Map<number, Span>();
   private readonly symbols: (Place | null)[] = [];
   private readonly dataRelocations = new Map<number, Relocation>();
   private readonly wordsUsedByCode = new Set<number>();
+  private entriesThisTurn = 0;
 
-  constructor(private readonly elf: Elf) {
+  private constructor(
+    private readonly elf: Elf,
+    private readonly names: Fields,
+  ) {}
+
+  /** Null for a module with no symbols, too many, or relocations that name none. */
+  static async of(elf: Elf): Promise<Linkage | null> {
     const table = elf.sections.find(({ type }) => type === SECTION.symbols);
     const names = table && elf.sections[table.link];
-    ensure(table && names && table.data.bytes.length <= MAX_SYMBOLS * SYMBOL_BYTES);
-    this.names = names.data;
-    this.readSymbols(table.data);
-
+    if (!table || !names || table.data.bytes.length > MAX_SYMBOLS * ENTRY_BYTES) return null;
     const lists = elf.sections.flatMap((list) => {
       const section = list.type === SECTION.relocations ? elf.sections[list.info] : undefined;
       return section && section.flags & SECTION_FLAG.alloc ? [{ section, entries: list.data }] : [];
     });
     const bytes = lists.reduce((sum, { entries }) => sum + entries.bytes.length, 0);
-    ensure(bytes <= MAX_RELOCATIONS * RELOCATION_BYTES);
-    for (const { section, entries } of lists) this.readRelocations(section, entries);
+    if (bytes > MAX_RELOCATIONS * ENTRY_BYTES) return null;
+
+    const linkage = new Linkage(elf, names.data);
+    for await (const part of linkage.inTurns(table.data)) linkage.readSymbols(part);
+    for (const { section, entries } of lists) {
+      for await (const part of linkage.inTurns(entries)) {
+        if (unlessUnknown(() => linkage.readRelocations(section, part)) === null) return null;
+      }
+    }
+    return linkage;
+  }
+
+  /** Cuts a table into parts, and lets the event loop serve others between them. */
+  private async *inTurns(table: Fields): AsyncGenerator<Fields> {
+    for (let at = 0; at < table.bytes.length; at += ENTRIES_PER_TURN * ENTRY_BYTES) {
+      const part = table.slice(at, ENTRIES_PER_TURN * ENTRY_BYTES);
+      yield part;
+      this.entriesThisTurn += Math.ceil(part.bytes.length / ENTRY_BYTES);
+      if (this.entriesThisTurn < ENTRIES_PER_TURN) continue;
+      this.entriesThisTurn = 0;
+      await nextTurn();
+    }
   }
 
   private readSymbols(table: Fields): void {
-    for (let at = 0; at + SYMBOL_BYTES <= table.bytes.length; at += SYMBOL_BYTES) {
+    for (let at = 0; at + ENTRY_BYTES <= table.bytes.length; at += ENTRY_BYTES) {
       const [index, offset, size] = [table.u16(at + 6), table.u64(at + 8), table.u64(at + 16)];
       const section = index === 0 ? undefined : this.elf.sections[index];
       this.symbols.push(section ? { section, offset } : null);
@@ -93,7 +118,7 @@ export class Linkage {
   private readRelocations(section: Section, entries: Fields): void {
     const { name, littleEndian } = this.elf.architecture;
     const [typeAt, symbolAt] = littleEndian ? [8, 12] : [12, 8];
-    for (let at = 0; at + RELOCATION_BYTES <= entries.bytes.length; at += RELOCATION_BYTES) {
+    for (let at = 0; at + ENTRY_BYTES <= entries.bytes.length; at += ENTRY_BYTES) {
       const [type, symbol] = [entries.u32(at + typeAt), this.symbols[entries.u32(at + symbolAt)]];
       ensure(symbol !== undefined);
       const target = symbol && { section: symbol.section, offset: symbol.offset + entries.i64(at + 16) };

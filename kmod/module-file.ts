@@ -51,10 +51,10 @@ function identityOf(elf: Elf): Pick<ModuleFacts, 'module' | 'release' | 'vermagi
   return { module, release, vermagic };
 }
 
-function tablesOf(elf: Elf, release: string): PatchTables {
+async function tablesOf(elf: Elf, release: string): Promise<PatchTables> {
+  const linkage = await Linkage.of(elf);
   const tables = unlessUnknown(() => {
-    const linkage = new Linkage(elf);
-    ensure(linkage.imports('klp_enable_patch'));
+    ensure(linkage !== null && linkage.imports('klp_enable_patch'));
     const kpatchFuncs = sectionNamed(elf, '.kpatch.funcs');
     const read = kpatchFuncs ? readKpatchTables(elf, linkage, kpatchFuncs) : readKlpTables(linkage, release);
     ensure(PatchObjects.safeParse(read.objects).success);
@@ -86,5 +86,5 @@ export async function readModuleFile(upload: Uint8Array): Promise<{ facts: Modul
   const identity = identityOf(elf);
   const sha256 = Buffer.from(await subtle.digest('SHA-256', bytes)).toString('hex');
   const file = { arch: elf.architecture.name, sha256, size: bytes.length, moduleSigned };
-  return { facts: { ...identity, ...file, ...tablesOf(elf, identity.release) }, bytes };
+  return { facts: { ...identity, ...file, ...(await tablesOf(elf, identity.release)) }, bytes };
 }

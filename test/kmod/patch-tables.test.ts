@@ -13,8 +13,8 @@ async function tablesOf(bytes: Buffer) {
 }
 
 /** Views of the three tables of stacked.ko, through which a test gives them another layout. */
-function stacked(bytes = fixture('stacked.ko')) {
-  const linkage = new Linkage(readElf(bytes));
+async function stacked(bytes = fixture('stacked.ko')) {
+  const linkage = (await Linkage.of(readElf(bytes)))!;
   const patch = [...linkage.variables()].find(
     (variable) => variable.size > 99 && linkage.variableAt(variable, 8) && linkage.isPointer(variable, 0),
   )!;
@@ -62,7 +62,7 @@ test.each([
   ['funcs', 24],
   ['funcs', 200],
 ] as const)('an unknown field in %s, at byte %i, gives no functions', async (table, at) => {
-  const module = stacked();
+  const module = await stacked();
   module[table].writeUInt8(1, at);
   expect(await tablesOf(module.bytes)).toEqual(UNKNOWN);
 });
@@ -85,7 +85,7 @@ test.each([
   ['4.18', true],
   ['4.14', null],
 ])('the flag in the place of states on Linux %s means replace: %s', async (release, replace) => {
-  const module = stacked(edited('stacked.ko', 'vermagic=6.12', `vermagic=${release}`));
+  const module = await stacked(edited('stacked.ko', 'vermagic=6.12', `vermagic=${release}`));
   module.patch.writeUInt8(1, 16);
   expect(await tablesOf(module.bytes)).toEqual({ objects: CMDLINE, replace, states: [] });
 });
