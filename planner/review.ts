@@ -12,6 +12,10 @@ const DECLINED = new Set(['forecast', 'foreign-patch', 'loads-disabled', 'needs-
 const HARM = new Set(['kernel-warning', 'health-command', 'quarantined']);
 
 const TAKEN_OVER: Why = { cause: 'taken-over', reason: 'A later rollout took over this node.' };
+const LOST_ORDER: Why = {
+  cause: 'taken-over',
+  reason: 'The node follows a later order that this database does not have. Was it restored from a backup?',
+};
 const LOST: Why = { cause: 'lost', reason: 'The node no longer runs the patch.' };
 const UNHEARD: Why = { cause: 'offline', reason: 'The node went offline before it took its order.' };
 
@@ -34,18 +38,24 @@ export function onAnotherKernel({ node: { report }, order }: Entry): boolean {
   return order?.release !== report.release || order.arch !== report.arch;
 }
 
+/** After a restore from backup, a node may follow a later rollout that the database has lost. Order ids are times. */
+function followsLostOrder({ rollout }: Draft, { node, order, owned }: Entry): boolean {
+  return owned && node.acceptedOrder > Math.max(order?.id ?? 0, rollout.startedAt);
+}
+
 /** Handles a node that was deleted or taken over, and says whether it was. */
 export function reviewDeparture(draft: Draft, entry: Entry): boolean {
   const { state } = entry.member;
-  if (entry.node.deleted) {
+  const gone = entry.node.deleted ? DELETED : followsLostOrder(draft, entry) ? LOST_ORDER : null;
+  if (gone) {
     const phase = entry.member.phase === 'untouched' ? 'untouched' : 'back';
     if (state === 'failed' || state === 'rolled_back') draft.amend(entry, { phase });
-    else draft.move(entry, 'skipped', DELETED, { phase, orderId: null });
+    else draft.move(entry, 'skipped', gone, { phase, orderId: null });
   } else if (!entry.owned && entry.member.phase !== 'released') {
     const open = isWatched(state) || state === 'pending' || state === 'deferred';
     if (open) draft.move(entry, 'skipped', TAKEN_OVER, { orderId: null });
   }
-  return entry.node.deleted || !entry.owned;
+  return gone !== null || !entry.owned;
 }
 
 /** In the last wave, so that its return cannot swell a small one or slip past an approval. */

@@ -12,6 +12,7 @@ export interface RolloutRecord {
   id: string;
   patch: string;
   policy: Policy;
+  startedAt: number;
   state: RolloutState;
   reason: string | null;
   waiting: Waiting | null;

@@ -135,6 +135,7 @@ export function openRollout(
     id,
     patch: patch.name,
     policy,
+    startedAt: now,
     state: 'running',
     reason: null,
     waiting: { for: 'control-plane', message: 'Waiting for a worker to start the first wave.', until: null },

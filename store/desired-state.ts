@@ -47,7 +47,8 @@ export async function desiredStates(db: Database, ids: string[]): Promise<(Desir
   const rows = await selectRows<Row>(
     db.prisma,
     sql`SELECT n.id, n.kernel, n.release, n.arch, o.generation, o.action,
-          CASE WHEN o.order_id IS NOT NULL THEN json_build_object('id', o.order_id, 'mode', o.mode, 'release', o.release,
+          -- A database that was restored from a backup must not send a node back to an older order.
+          CASE WHEN o.order_id >= n.accepted_order THEN json_build_object('id', o.order_id, 'mode', o.mode, 'release', o.release,
             'arch', o.arch, 'patches', o.patches, 'terms', o.terms) END AS "order",
           (SELECT json_agg(f) FROM (
             SELECT p.id, p.patch, p.replace_foreign AS "replaceForeign"

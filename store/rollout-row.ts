@@ -37,13 +37,14 @@ export function toRecord(row: RolloutRow): RolloutRecord {
     ...(planned as unknown as RolloutRecord),
     ...convertTimes<Date, number>(row, (time) => time.getTime()),
     patch: patchName,
+    startedAt: createdAt.getTime(),
     pausedMs: Number(row.pausedMs),
     sweepAt: row.sweepAt.getTime(),
   };
 }
 
 export function toColumns(record: RolloutRecord): PlannerColumns {
-  const { id, patch, policy, ...planned } = record;
+  const { id, patch, policy, startedAt, ...planned } = record;
   return {
     ...planned,
     ...convertTimes<number, Date>(record, (time) => new Date(time)),
