@@ -4,7 +4,8 @@ COPY package.json package-lock.json .npmrc ./
 RUN npm ci --ignore-scripts
 COPY . .
 RUN npm run build
-RUN npm ci --ignore-scripts --omit=dev
+# Without the last flag npm keeps Prisma's tools, an optional peer of its client, which double the size.
+RUN npm prune --ignore-scripts --omit=dev --legacy-peer-deps
 
 FROM node:22-bookworm-slim
 WORKDIR /opt/klpfleet
