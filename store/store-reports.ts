@@ -17,6 +17,8 @@ export interface IncomingReport extends Pick<SyncRequest, 'instance' | 'seq' | '
   id: string;
   report: Report;
   onlineMs: number;
+  /** It accepts an order that a step may be taking back, because the node looked offline. */
+  acceptsLate: boolean;
 }
 
 /** What came with a stored report, for the few where anything did. */
@@ -25,9 +27,11 @@ interface Stored {
   news: { name: string; claimed: boolean; rebooted: boolean; conflict: string | null } | null;
 }
 
-/** Whether a report may fail a node or change desired state, and so must pass the dispatch gate. */
-export function needsGate({ claim, report }: IncomingReport): boolean {
-  return claim !== undefined || report.order?.state === 'failed' || report.forecasts.length > 0;
+/** Whether a report may fail a node, change desired state or race with a step, and so must pass the dispatch gate. */
+export function needsGate({ claim, report, acceptsLate }: IncomingReport): boolean {
+  return (
+    acceptsLate || claim !== undefined || report.order?.state === 'failed' || report.forecasts.length > 0
+  );
 }
 
 /** One statement can change a row only once. The others are answered as if they had come late. */

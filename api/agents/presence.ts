@@ -10,6 +10,8 @@ import type { Session } from './sessions.js';
 const FLUSH_MS = 500;
 const FLUSH_BATCH = 5000;
 const RECOUNT_MS = 5000;
+/** Time enough for a node's return to be stored, and for the steps that began before that to end. */
+const SETTLING_MS = 5000;
 
 /** Tells the database who has been heard, in batches, and that somebody is listening. */
 export class Presence {
@@ -45,21 +47,35 @@ export class Presence {
   noteSync(session: Session, intervalMs: number): void {
     const now = performance.now();
     if (now - session.notedAt < intervalMs / 2 && intervalMs === session.notedIntervalMs) return;
-    session.notedAt = now;
-    session.notedIntervalMs = intervalMs;
+    this.note(session, intervalMs, now);
     this.heard.add(session);
   }
 
   /** A stored report was its own heartbeat. */
   noteReport(session: Session, intervalMs: number): void {
-    session.notedAt = performance.now();
-    session.notedIntervalMs = intervalMs;
+    this.note(session, intervalMs, performance.now());
     this.heard.delete(session);
     this.noteNews();
   }
 
   noteNews(): void {
     this.news = true;
+  }
+
+  /** Whether a step may be giving the node up as offline just now. */
+  mayLookOffline(session: Session): boolean {
+    const now = performance.now();
+    return this.isOverdue(session, now) || now - session.returnedAt < SETTLING_MS;
+  }
+
+  private isOverdue({ notedAt, notedIntervalMs }: Session, now: number): boolean {
+    return now - notedAt > onlineMsFor(this.settings, notedIntervalMs) / 2;
+  }
+
+  private note(session: Session, intervalMs: number, now: number): void {
+    if (this.isOverdue(session, now)) session.returnedAt = now;
+    session.notedAt = now;
+    session.notedIntervalMs = intervalMs;
   }
 
   private async flushHeartbeats(): Promise<void> {

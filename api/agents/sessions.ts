@@ -18,6 +18,8 @@ export interface Session extends SessionRow {
   /** When this process last noted a sync of the node for the database, and under which interval. */
   notedAt: number;
   notedIntervalMs: number;
+  /** When this process last heard it after a long silence. */
+  returnedAt: number;
   /** Ends the poll that is being held. */
   release: (() => void) | null;
 }
@@ -90,7 +92,14 @@ export class Sessions {
   private async load(hashes: string[]): Promise<(Session | null)[]> {
     for (const row of await sessionsByHash(this.db, hashes)) {
       if (this.byId.has(row.id)) continue;
-      const session = { ...row, gone: false, notedAt: -Infinity, notedIntervalMs: 0, release: null };
+      const session = {
+        ...row,
+        gone: false,
+        notedAt: -Infinity,
+        notedIntervalMs: 0,
+        returnedAt: -Infinity,
+        release: null,
+      };
       this.byId.set(row.id, session);
       this.byHash.set(row.hash, session);
     }

@@ -100,9 +100,12 @@ export class Syncs {
     const current = session.instance === instance;
     if (current ? seq <= session.seq : claim === undefined) return;
     const onlineMs = onlineMsFor(this.settings, intervalMs);
-    const incoming = { id: session.id, instance, seq, claim, report, onlineMs };
+    const acceptsLate = report.order?.state === 'accepted' && this.presence.mayLookOffline(session);
+    const incoming = { id: session.id, instance, seq, claim, report, onlineMs, acceptsLate };
     if (!(await (needsGate(incoming) ? this.gated : this.plain).submit(incoming))) return;
     this.presence.noteReport(session, intervalMs);
+    // If a step gave its slot away, the answer must say so, or the node would load outside the limits.
+    if (acceptsLate) await this.sessions.refresh(session);
     // After a claim, the session is read again.
     if (session.instance !== instance || seq <= session.seq) return;
     session.seq = seq;

@@ -1,0 +1,68 @@
+import { expect, test } from 'vitest';
+import { planStep } from '../../planner/plan.js';
+import { applyPlan } from '../../store/apply-plan.js';
+import { loadSnapshot } from '../../store/load-snapshot.js';
+import { takeGate } from '../../store/locks.js';
+import { findPatch, toPatchFacts } from '../../store/patches.js';
+import { storeHeartbeats } from '../../store/presence.js';
+import { lockRollout, toRecord } from '../../store/rollout-row.js';
+import { eventually } from '../support/control-plane.js';
+import { query } from '../support/postgres.js';
+import { OBJECTS, progress, rig } from './rig.js';
+
+// Windows of a few milliseconds, which the chaos tests would meet only by luck.
+
+/** One node that has been dispatched and has not synced since it enrolled. */
+async function dispatched() {
+  const { plane, admin, enrol, roll, step } = await rig({ settings: { silenceGraceMs: 600_000 } });
+  await admin('post', '/v1/patches', { name: 'fix', objects: OBJECTS });
+  const node = await enrol({ kernel: 'in-process' });
+  const id = await roll('fix');
+  const sql = (text: string) => query(plane.databaseUrl, text);
+  async function heardLast(ago: string, onlineFor: string) {
+    await sql(`UPDATE nodes SET last_seen_at = now() - interval '${ago}', online_until = now() + interval '${onlineFor}';
+               UPDATE rollouts SET sweep_at = now() - interval '1s'`);
+  }
+  return { db: plane.db, node, id, sql, heardLast, step: () => step(id) };
+}
+
+test('a node that accepts its order just as a step gives its slot away is told to stop', async () => {
+  const { db, node, id, sql, heardLast } = await dispatched();
+  const [order] = await sql('SELECT order_id::float8 AS id FROM node_orders');
+  await heardLast('1h', '-1s');
+
+  let answer: any;
+  await db.transaction(async (tx) => {
+    await takeGate(tx, 'shared');
+    const rollout = toRecord((await lockRollout(tx, id))!);
+    const snapshot = await loadSnapshot(tx, rollout, toPatchFacts(await findPatch(tx, 'fix')));
+    await applyPlan(tx, planStep(snapshot), snapshot.now);
+    void node.report(progress(order.id, 'accepted')).then((given) => (answer = given));
+    const waiters = `SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database WHERE NOT granted AND datname = current_database()`;
+    await eventually(
+      async () => (await tx.$queryRawUnsafe<unknown[]>(waiters)).length > 0 || answer,
+      Boolean,
+    );
+  });
+  expect((await eventually(() => answer, Boolean)).desired.order).toMatchObject({
+    id: order.id,
+    mode: 'stop',
+  });
+});
+
+test('a node whose heartbeat is stored as a step defers it is looked at again', async () => {
+  const { db, node, heardLast, step } = await dispatched();
+  await heardLast('1h', '-1s');
+  expect((await step()).counts.deferred).toBe(1);
+  // As the heartbeat's statement saw it, having begun before that step.
+  await heardLast('1h', '1min');
+  await storeHeartbeats(db, [{ id: node.id, ageMs: 0, onlineMs: 600_000 }]);
+  expect((await step()).counts.applying).toBe(1);
+});
+
+test('a heartbeat that waited out an outage does not take fresh grace away', async () => {
+  const { db, node, heardLast } = await dispatched();
+  await heardLast('1h', '10min');
+  await storeHeartbeats(db, [{ id: node.id, ageMs: 60_000, onlineMs: 24_000 }]);
+  expect((await node.shown()).online).toBe(true);
+});
