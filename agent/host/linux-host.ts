@@ -1,6 +1,7 @@
-import { constants, createReadStream, readdirSync, readFileSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync, readSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
 import { machine, release } from 'node:os';
+import { StringDecoder } from 'node:string_decoder';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ModuleName } from '../../protocol/livepatch.js';
 import { type Clock, systemClock } from '../clock.js';
@@ -12,6 +13,7 @@ import { Kmsg } from './kmsg.js';
 const NEVER_BLOCKS = /\/(patch_state|enabled|transition|patched|replace)$/;
 /** How long direct reads may keep the event loop, and with it the sync, waiting. */
 const SLICE_MS = 5;
+const CHUNK_BYTES = 64 * 1024;
 
 /** CLOCK_MONOTONIC, which every process of one boot shares, so that a deadline outlives the agent. */
 export const bootClock: Clock = { ...systemClock, now: () => Number(process.hrtime.bigint() / 1_000_000n) };
@@ -49,11 +51,19 @@ export class LinuxHost implements Host {
 
   readLines(path: string, onLine: (line: string) => void): Promise<void> {
     return this.withPath(path, async (file) => {
+      const buffer = Buffer.allocUnsafe(CHUNK_BYTES);
+      const decoder = new StringDecoder();
+      const descriptor = openSync(file, 'r');
       let rest = '';
-      for await (const chunk of createReadStream(file, 'utf8') as AsyncIterable<string>) {
-        const lines = (rest + chunk).split('\n');
-        rest = lines.pop() ?? '';
-        for (const line of lines) onLine(line);
+      try {
+        // Such files give one page a read, so trips to the thread pool would take most of the time.
+        for (let bytes; (bytes = readSync(descriptor, buffer)) > 0; await this.share()) {
+          const lines = (rest + decoder.write(buffer.subarray(0, bytes))).split('\n');
+          rest = lines.pop() ?? '';
+          for (const line of lines) onLine(line);
+        }
+      } finally {
+        closeSync(descriptor);
       }
       if (rest !== '') onLine(rest);
     });

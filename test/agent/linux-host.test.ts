@@ -143,6 +143,14 @@ describe('the Linux host', () => {
     await expect(host.write('/sys/gone', '1')).rejects.toMatchObject({ errno: 'ENOENT' });
   });
 
+  it('reads a long file line by line', async () => {
+    const lines = Array.from({ length: 20_000 }, (_, index) => `é${index}`);
+    const { host } = await hostWith({ 'proc/kallsyms': lines.join('\n') });
+    const seen: string[] = [];
+    await host.readLines('/proc/kallsyms', (line) => seen.push(line));
+    expect(seen.join()).toBe(lines.join());
+  });
+
   it.runIf(process.platform === 'linux')('never signals itself', async () => {
     await expect(new LinuxHost().signal(process.pid, 'SIGCONT')).rejects.toMatchObject({ errno: 'EPERM' });
   });

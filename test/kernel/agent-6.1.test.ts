@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { type RealNode, startRealNode } from './real-node.js';
-import { namesReversesAndRetries, rollsOutAndBack } from './scenarios.js';
+import { flagsAClone, namesReversesAndRetries, rollsOutAndBack } from './scenarios.js';
 
 describe('the agent on Linux 6.1', () => {
   let node: RealNode;
@@ -16,4 +16,6 @@ describe('the agent on Linux 6.1', () => {
     await (await node.rollOut('lp_cum2')).reaches('succeeded');
     expect((await node.view()).patches).toMatchObject([{ name: 'lp_cum2', replace: null }]);
   });
+
+  it('is flagged when a second agent runs on a copy of its state', () => flagsAClone(node));
 });

@@ -2,7 +2,7 @@
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
 import { labIndex } from './modules.js';
 import { type RealNode, startRealNode } from './real-node.js';
-import { namesReversesAndRetries, rollsOutAndBack } from './scenarios.js';
+import { flagsAClone, namesReversesAndRetries, rollsOutAndBack } from './scenarios.js';
 
 let node: RealNode;
 let broken = false;
@@ -21,6 +21,17 @@ async function refused(...rollOut: Parameters<RealNode['rollOut']>) {
   const { code, log } = await rollout.failure();
   await rollout.abort();
   return { code, log: log.join('\n') };
+}
+
+/** Why the rollout, going by the node's report, left it alone. */
+async function passedOver(module: string) {
+  const loads = await node.logged('enabling patch');
+  const { params, abort } = await node.rollOut(module);
+  const members = () => node.client.call('listMembers', { params });
+  const { items } = await node.until(members, ({ items }) => items[0]?.state === 'skipped');
+  await abort();
+  expect(await node.logged('enabling patch')).toBe(loads);
+  return items[0]!.cause;
 }
 
 /** Changes some of a module's bytes, and not its length. */
@@ -118,14 +129,7 @@ describe('on Linux 6.12, from no patch and back to none, the agent', () => {
   it('loads nothing while a local file says so', async () => {
     await node.run('mkdir -p /etc/klpfleet; touch /etc/klpfleet/disable');
     await node.view(({ loadsDisabled }) => loadsDisabled);
-    const loads = await node.logged('enabling patch');
-    const rollout = await node.rollOut('lp_cmdline');
-    await node.until(
-      () => node.client.call('getRollout', { params: rollout.params }),
-      ({ counts }) => counts.skipped + counts.failed > 0,
-    );
-    expect(await node.logged('enabling patch')).toBe(loads);
-    await rollout.abort();
+    expect(await passedOver('lp_cmdline')).toBe('loads-disabled');
     await node.run('rm /etc/klpfleet/disable');
     await node.view(({ loadsDisabled }) => !loadsDisabled);
   });
@@ -159,7 +163,7 @@ describe('with cumulative patches, the agent', () => {
     await node.view(({ patches }) =>
       patches.some(({ name, module, transition }) => name === null && module === 'lp_hooks' && !transition),
     );
-    expect((await refused('lp_cum1')).code).toBe('foreign-patch');
+    expect(await passedOver('lp_cum1')).toBe('foreign-patch');
     await (await node.rollOut('lp_cum1', { foreignPatches: 'replace' })).reaches('succeeded');
     expect(await node.run('ls /sys/kernel/livepatch')).toBe('lp_cum1');
   });
@@ -272,4 +276,6 @@ describe('across boots, the agent', () => {
     expect(await node.agentLog()).toMatch(/loads-disabled: .*command line/);
     expect(await node.logged('enabling patch')).toBe(0);
   });
+
+  it('is flagged when a second agent runs on a copy of its state', () => flagsAClone(node));
 });

@@ -46,3 +46,11 @@ export async function namesReversesAndRetries(node: RealNode) {
   expect((await node.view()).order!.attempts).toBeGreaterThan(1);
   await rollout.rollBack();
 }
+
+/** It leaves two agents running, so it comes last. */
+export async function flagsAClone(node: RealNode) {
+  await node.run('mkdir -m 700 clone; cp state/state.json clone');
+  await node.startAgent('--state-dir clone');
+  await node.view(({ conflict }) => conflict);
+  await node.until(node.agentLog, (log) => log.includes('Another live machine has this identity'));
+}
