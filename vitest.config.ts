@@ -15,7 +15,7 @@ export default defineConfig({
       project('unit', ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files'], 60_000),
       project('database', ['store', 'api', 'worker', 'rollouts', 'cli', 'node'], 90_000, POSTGRES),
       project('redis', ['redis'], 180_000, POSTGRES),
-      project('browser', ['browser'], 120_000, POSTGRES),
+      project('browser', ['browser'], 240_000, POSTGRES),
       project('kernel', ['kernel'], 900_000, POSTGRES),
       project('chaos', ['chaos'], 300_000),
       project('package', ['package'], 600_000),

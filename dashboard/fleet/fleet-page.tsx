@@ -38,7 +38,10 @@ function NoNodes(): VNode {
     <div class="card">
       <h1>Fleet</h1>
       <Empty title="No node has enrolled yet">
-        <p>Make a join token, and start an agent with it on each machine:</p>
+        <p>
+          Make a token with <code>klpfleet token join create</code>, and start an agent with it on each
+          machine:
+        </p>
         <pre>klpfleet agent --server {location.origin} --join-token TOKEN --state-dir /var/lib/klpfleet</pre>
         <p>Or try it on simulated kernels first:</p>
         <pre>klpfleet simulate --server {location.origin} --join-token TOKEN --nodes 200</pre>

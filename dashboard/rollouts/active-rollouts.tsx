@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES, type Rollout } from '../../protocol/rollout.js';
 import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
@@ -8,7 +8,8 @@ import { RolloutControls } from './controls.js';
 import { Obstacles } from './obstacles.js';
 import { memberShares, RolloutBadge, Standing } from './standing.js';
 
-/** Of each state. Each one shown costs two more requests on every change. */
+const NEWEST = 10;
+/** Of each state, beside the newest. Each one shown costs two more requests on every change. */
 const MOST_SHOWN = 4;
 const MOST_OBSTACLES = 3;
 
@@ -35,26 +36,31 @@ function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
 }
 
 export function ActiveRollouts(): VNode | null {
-  const lists = [
+  const newest = useQuery('listRollouts', { query: { limit: NEWEST } }, ['rollouts']);
+  const byState = [
     useQuery('listRollouts', { query: { state: 'paused', limit: MOST_SHOWN } }, ['rollouts']),
     useQuery('listRollouts', { query: { state: 'running', limit: MOST_SHOWN } }, ['rollouts']),
     useQuery('listRollouts', { query: { state: 'rolling_back', limit: MOST_SHOWN } }, ['rollouts']),
   ];
+  // The lists arrive apart, so a rollout that changes state can be in none of these three for a moment.
+  // `newest` has the last word, and keeps its card from blinking.
+  const lists = [...byState, newest];
   const failed = lists.find(({ error }) => error);
   if (failed) return <Loaded query={failed}>{() => null}</Loaded>;
-  // The lists arrive apart, so one rollout can be in two for a moment. The order never follows the
-  // state: a card that moved would put another rollout's Pause under the pointer.
   const byId = new Map(
     lists.flatMap(({ data }) => data?.items ?? []).map((rollout) => [rollout.id, rollout]),
   );
-  const rollouts = [...byId.values()].sort((a, b) => a.createdAt.localeCompare(b.createdAt));
+  // Never ordered by state: a card that moved would put another rollout's Pause under the pointer.
+  const rollouts = [...byId.values()]
+    .filter(({ state }) => ACTIVE_STATES.includes(state))
+    .sort((a, b) => a.createdAt.localeCompare(b.createdAt));
   return (
     <>
       {rollouts.map((rollout) => (
         <ActiveRollout key={rollout.id} rollout={rollout} />
       ))}
-      {lists.some(({ data }) => data?.next) && (
-        <a href="/rollouts">More rollouts are active. See them all.</a>
+      {byState.some(({ data }) => data?.next) && (
+        <a href="/rollouts">More rollouts may be active. See them all.</a>
       )}
     </>
   );

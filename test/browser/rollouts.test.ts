@@ -100,7 +100,10 @@ describe('a rollout', () => {
       () => page.evaluate('document.activeElement.role'),
       (role) => role === 'group',
     );
-    for (const _ of ['Abort', 'Roll back', 'Resume']) await page.keyboard.press('Tab');
+    for (const name of ['Abort', 'Roll back', 'Resume']) {
+      await page.keyboard.press('Tab');
+      await shows(page.locator(':focus'), name);
+    }
     await page.keyboard.press('Enter');
     await shows(page.getByRole('dialog'), 'Resume: fix');
     await page.keyboard.press('Escape');
