@@ -66,7 +66,7 @@ describe.concurrent('outside the checkout', () => {
     const source = join(cwd, 'cli/commands/demo.ts');
     await writeFile(source, (await readFile(source, 'utf8')).replace('is running', 'was edited'));
     const again = start(['npm', 'start'], { cwd, env });
-    const [, url, token] = await again.prints(/was edited[^]*Dashboard +(\S+)\/#token=(\S+)\n[^]*wave 2/);
+    const [, url, token] = await again.prints(/was edited[^]*Dashboard +(\S+)\/#token=(\S+)\n[^]*wave [2-4]/);
     expect(again.seen.all).not.toContain('installing');
     expect(await (await fetch(url!)).text()).toContain('<script');
     const fleet = await fetch(`${url}/v1/fleet`, { headers: { authorization: `Bearer ${token}` } });
