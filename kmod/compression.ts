@@ -14,7 +14,6 @@ const MAX_RATIO = 200;
 const ALWAYS_ALLOWED_BYTES = 8 * 2 ** 20;
 const CHUNK_BYTES = 256 * 1024;
 
-// Node, tsx and bundlers disagree on how to `import` the xz package, and agree on `require`.
 const requirePackage = createRequire(import.meta.url);
 
 class Damaged extends Error {}
@@ -55,8 +54,10 @@ function gunzip(bytes: Buffer, maxBytes: number): Promise<Buffer> {
   return collect(createGunzip({ chunkSize: CHUNK_BYTES }).end(bytes), maxBytes);
 }
 
-function unxz(bytes: Buffer, maxBytes: number): Promise<Buffer> {
-  const { XzReadableStream } = requirePackage('xz-decompress') as typeof Xz;
+async function unxz(bytes: Buffer, maxBytes: number): Promise<Buffer> {
+  // An `import`, so that the one-file agent has it inside. Loaders disagree on where its exports land.
+  const xz: typeof Xz & { default?: Partial<typeof Xz> } = await import('xz-decompress');
+  const XzReadableStream = xz.default?.XzReadableStream ?? xz.XzReadableStream;
   const source = new ReadableStream<Uint8Array>({
     start(controller) {
       controller.enqueue(bytes);
