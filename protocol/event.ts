@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { KernelKind } from './kernel-kind.js';
 import { PageQuery } from './page.js';
 import { Id, line, Name, Timestamp } from './text.js';
 
@@ -14,6 +15,8 @@ export const AuditEvent = z.object({
   reason: z.string().nullable(),
   rollout: Id.nullable(),
   node: Id.nullable(),
+  /** The kind of that node's kernel. */
+  kernel: KernelKind.nullable(),
   patch: Name.nullable(),
   data: z.record(z.string(), z.unknown()),
 });

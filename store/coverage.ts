@@ -9,7 +9,7 @@ import { NEEDS_REBOOT, ONLINE, STATUS } from './node-facts.js';
 import { afterNode } from './nodes.js';
 import { allOf, iso, selectRows, sql } from './sql.js';
 
-/** The summary lists the CVEs of the newest patches; `/v1/cves` has them all. */
+/** The summary lists the most exposed CVEs, so that none hides behind the bound. `/v1/cves` has them all. */
 const SUMMARY_CVES = 100;
 
 /** Nodes that are alike in everything that coverage looks at. A fleet has few kinds, however large it is. */
@@ -56,10 +56,7 @@ type CveRow = Pick<CveCoverage, 'id' | 'patches'>;
 export async function fleetSummary(db: Database): Promise<FleetSummary> {
   const [cohorts, cves] = await Promise.all([
     cohortsOf(db),
-    selectRows<CveRow>(
-      db.prisma,
-      sql`${CVES} GROUP BY cve ORDER BY min(created_at) DESC, cve DESC LIMIT ${SUMMARY_CVES}`,
-    ),
+    selectRows<CveRow>(db.prisma, sql`${CVES} GROUP BY cve ORDER BY min(created_at) DESC, cve DESC`),
   ]);
   const known = cohorts.filter(isKnown);
   const distinct = (values: string[]): string[] => [...new Set(values)].sort();
@@ -75,7 +72,10 @@ export async function fleetSummary(db: Database): Promise<FleetSummary> {
       name,
       nodes: tally(known, ({ inForce }) => inForce.includes(name)),
     })),
-    cves: cves.map(({ id, patches }) => coverageOf(cohorts, id, patches)),
+    cves: cves
+      .map(({ id, patches }) => coverageOf(cohorts, id, patches))
+      .sort((a, b) => b.counts.exposed.total - a.counts.exposed.total)
+      .slice(0, SUMMARY_CVES),
     releases: distinct(cohorts.map(({ release }) => release)).map((release) => ({
       release,
       nodes: tally(cohorts, (cohort) => cohort.release === release),

@@ -27,7 +27,8 @@ const ANNOUNCED = new Set<string>(WebhookEvent.options);
 const ByEventId = z.tuple([z.string().regex(/^\d{1,18}$/)]);
 
 const EVENT_COLUMNS = sql`e.id::text AS id, ${iso(sql`e.at`)} AS at, e.type, e.actor, e.message, e.reason,
-  e.rollout_id AS rollout, e.node_id AS node, e.patch, coalesce(e.data, '{}') AS data`;
+  e.rollout_id AS rollout, e.node_id AS node, (SELECT kernel FROM nodes WHERE id = e.node_id) AS kernel, e.patch,
+  coalesce(e.data, '{}') AS data`;
 
 /** Call it in the transaction that makes the change. Webhook deliveries commit with their event. */
 export async function recordEvents(tx: Queryable, events: readonly NewEvent[]): Promise<void> {

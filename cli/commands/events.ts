@@ -18,7 +18,8 @@ const REOPEN_MS = 500;
 
 type EventSource = (paging: Paging) => Promise<Page<AuditEvent>>;
 
-function rowOf({ at, type, actor, message, reason }: AuditEvent): Line {
+function rowOf({ at, type, actor, kernel, reason, ...event }: AuditEvent): Line {
+  const message = kernel === 'in-process' ? `${event.message} [simulated]` : event.message;
   return [
     timeText(at),
     type,

@@ -13,6 +13,7 @@ export function EventText({ event }: { event: AuditEvent }): VNode {
   return (
     <>
       <bdi>{event.message}</bdi>
+      {event.kernel === 'in-process' && <span class="muted"> (simulated)</span>}
       {event.reason && !event.message.includes(event.reason) && <q class="muted">{event.reason}</q>}
     </>
   );
