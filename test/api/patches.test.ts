@@ -1,0 +1,146 @@
+import { createHash } from 'node:crypto';
+import { describe, expect, test } from 'vitest';
+import { fixture, SAMPLE_TABLES } from '../kmod/samples.js';
+import { loadedPatch } from '../support/reports.js';
+import { OBJECTS, progress, rig } from './rig.js';
+
+const funcs = (...names: string[]) => [{ name: 'vmlinux', funcs: names.map((name) => ({ name })) }];
+
+test('CVEs accumulate along a chain, and dropping a function or a state is refused unless it is meant', async () => {
+  const { admin } = await rig();
+  const add = (body: object) => admin('post', '/v1/patches', body);
+  const states = [{ id: 1, version: 2 }];
+  await add({ name: 'one', cves: ['cve-2026-0001'], objects: funcs('a', 'b'), states }).expect(201);
+  await add({ name: 'one' }).expect(409);
+  expect((await add({ name: 'two', supersedes: 'none' }).expect(422)).body.detail).toContain('"none"');
+  const two = { name: 'two', supersedes: 'one', cves: ['CVE-2026-0002'] };
+  expect((await add({ ...two, objects: funcs('a'), states }).expect(422)).body.detail).toContain(
+    'drops vmlinux:b',
+  );
+  expect((await add({ ...two, objects: funcs('a', 'b') }).expect(422)).body.detail).toContain(
+    'system state 1',
+  );
+  await add({ ...two, objects: funcs('a', 'b'), states: [{ id: 1, version: 1 }] }).expect(422);
+  await add({ ...two, objects: funcs('a'), allowDrops: true }).expect(201);
+  const { body } = await add({
+    name: 'three',
+    supersedes: 'two',
+    cves: ['CVE-2026-0003'],
+    objects: funcs('a', 'c'),
+  }).expect(201);
+  expect(body).toMatchObject({
+    cves: ['CVE-2026-0001', 'CVE-2026-0002', 'CVE-2026-0003'],
+    ownCves: ['CVE-2026-0003'],
+    replace: true,
+  });
+  expect((await admin('get', '/v1/cves/CVE-2026-0002')).body.patches).toEqual(['two', 'three']);
+  await admin('delete', '/v1/patches/two').expect(409);
+  await admin('delete', '/v1/patches/three').expect(204);
+});
+
+describe('an upload', () => {
+  test('is read from its bytes, compressed or not, and gives the patch its objects', async () => {
+    const { admin, upload, client } = await rig();
+    await admin('post', '/v1/patches', { name: 'fix' });
+    const { body } = await upload('fix', fixture('signed.ko.xz')).expect(201);
+    expect(body).toMatchObject({
+      arch: 'x86_64',
+      release: expect.stringMatching(/^6\./),
+      moduleSigned: true,
+    });
+    expect(body.sha256).toBe(createHash('sha256').update(fixture('signed.ko')).digest('hex'));
+    expect((await upload('fix', fixture('signed.ko')).expect(201)).body).toEqual(body);
+    expect(await client.call('getPatch', { params: { name: 'fix' } })).toMatchObject({
+      objectsFrom: 'build',
+      objects: SAMPLE_TABLES.objects,
+      builds: [body],
+    });
+  });
+
+  test('of anything else gets a 4xx answer that says why, and leaves no build', async () => {
+    const { admin, upload } = await rig();
+    await admin('post', '/v1/patches', { name: 'fix' });
+    const cases = [
+      [Buffer.alloc(0), /empty/],
+      [Buffer.from('#!/bin/sh\n'.repeat(20)), /ELF/],
+      [fixture('driver.ko'), /livepatch/],
+      [fixture('signed.ko').subarray(0, 900), /truncated|cut/],
+    ] as const;
+    for (const [bytes, why] of cases) {
+      const { status, body } = await upload('fix', bytes);
+      expect([Math.floor(status / 100), body.detail]).toEqual([4, expect.stringMatching(why)]);
+    }
+    await upload('none', fixture('signed.ko')).expect(404);
+    expect((await admin('get', '/v1/patches/fix')).body.builds).toEqual([]);
+  });
+
+  test('replaces a build only until a rollout uses the patch', async () => {
+    const { admin, upload, enrol, roll } = await rig();
+    await admin('post', '/v1/patches', { name: 'fix' });
+    await upload('fix', fixture('signed.ko')).expect(201);
+    const { release, sha256 } = (await upload('fix', fixture('sample-6.12.ko')).expect(201)).body;
+    await enrol({}, { release });
+    await roll('fix');
+    expect((await upload('fix', fixture('signed.ko')).expect(409)).body.detail).toContain(
+      'a rollout uses it',
+    );
+    await upload('fix', fixture('sample-s390x.ko')).expect(201);
+    await admin('delete', '/v1/patches/fix').expect(409);
+    expect((await admin('get', '/v1/patches/fix')).body.builds).toContainEqual(
+      expect.objectContaining({ sha256 }),
+    );
+  });
+
+  test('that drops a function of the superseded patch is refused', async () => {
+    const { admin, upload } = await rig();
+    await admin('post', '/v1/patches', { name: 'old', objects: funcs('tcp_sendmsg') });
+    await admin('post', '/v1/patches', { name: 'new', supersedes: 'old' }).expect(201);
+    expect((await upload('new', fixture('sample-6.12.ko')).expect(422)).body.detail).toContain(
+      'vmlinux:tcp_sendmsg',
+    );
+  });
+});
+
+describe('once a real kernel has completed a patch', () => {
+  async function completed(declared: object) {
+    const { plane, admin, upload, enrol, roll, step } = await rig();
+    await admin('post', '/v1/patches', { name: 'fix', ...declared });
+    const { release } = (await upload('fix', fixture('no-symbols.ko'))).body;
+    const node = await enrol({ name: 'a' }, { release });
+    await enrol({ name: 'b', kernel: 'in-process' });
+    const id = await roll('fix');
+    const objects = [
+      { name: 'vmlinux', state: 'patched' as const, funcs: [{ name: 'vfs_write', sympos: 1 }] },
+    ];
+    await node.report({
+      ...progress((await node.order()).id, 'converged'),
+      patches: [loadedPatch('fix', { objects })],
+    });
+    await step(id);
+    return {
+      node,
+      rollout: await step(id),
+      patch: await plane.client.call('getPatch', { params: { name: 'fix' } }),
+    };
+  }
+
+  test('one that came without objects learns them, and simulated nodes can then take it', async () => {
+    const { patch, rollout } = await completed({});
+    expect(patch).toMatchObject({ objectsFrom: 'node', objects: OBJECTS, mismatch: null });
+    expect(rollout.countsByKernel).toMatchObject({
+      linux: { patched: 1 },
+      'in-process': { skipped: 0, applying: 1 },
+    });
+  });
+
+  test('one that agrees is left alone', async () =>
+    expect((await completed({ objects: OBJECTS })).patch.mismatch).toBeNull());
+
+  test('one that disagrees is flagged', async () => {
+    const { patch, node } = await completed({ objects: funcs('vfs_read') });
+    expect(patch.mismatch).toEqual({
+      node: node.id,
+      detail: 'In the kernel it does not patch vmlinux:vfs_read, and also patches vmlinux:vfs_write.',
+    });
+  });
+});
