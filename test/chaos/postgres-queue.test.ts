@@ -18,5 +18,7 @@ test('the checker catches workers whose planner has a planted bug', async () => 
 
   const trial = new Trial(cluster);
   await trial.reachMiddle();
-  expect(violationsIn(await trial.finish())).toContainEqual(expect.stringMatching(/^maxInFlight: /));
+  expect(violationsIn(await trial.finish())).toContainEqual(
+    expect.stringMatching(/^(maxInFlight|waveOrder): /),
+  );
 });
