@@ -1,6 +1,7 @@
 import { LIMITS } from '../protocol/limits.js';
-import { type LoadedPatch, Report, type Transition } from '../protocol/report.js';
+import { type LoadedPatch, type OrderProgress, Report, type Transition } from '../protocol/report.js';
 import type { Situation } from './converge/plan.js';
+import type { Job } from './state/state.js';
 import { AGENT_VERSION } from './version.js';
 
 export type KernelReport = Omit<Report, 'forecasts'>;
@@ -28,6 +29,10 @@ function bounded(patch: LoadedPatch): LoadedPatch {
   return whole ? patch : withoutFuncs({ ...patch, objects });
 }
 
+export function progressOf({ id, state, attempts, detail, failure }: Job): OrderProgress {
+  return { id, state, attempts, detail, failure };
+}
+
 export function kernelReport(situation: Situation, transition: Transition | null): KernelReport {
   const { host, state, supported, patches, loadsDisabled } = situation;
   const { job, boot } = state;
@@ -41,13 +46,7 @@ export function kernelReport(situation: Situation, transition: Transition | null
     loadsDisabled,
     needsReboot: boot.needsReboot,
     generation: state.desired?.generation ?? 0,
-    order: job && {
-      id: job.id,
-      state: job.state,
-      attempts: job.attempts,
-      detail: job.detail,
-      failure: job.failure,
-    },
+    order: job && progressOf(job),
     patches: shown.map(bounded),
     transition,
     quarantined: state.quarantined,

@@ -1,6 +1,7 @@
 import { LinuxHost } from '../../agent/host/linux-host.js';
 import { scanTransition } from '../../agent/inspect/blockers.js';
 import { readLivepatches } from '../../agent/inspect/livepatches.js';
+import { progressOf } from '../../agent/report.js';
 import type { StateFolder, Status } from '../../agent/state/state-folder.js';
 import type { AgentState } from '../../agent/state/state.js';
 import type { LoadedPatch, Transition } from '../../protocol/report.js';
@@ -75,13 +76,7 @@ export async function showStatus(folder: StateFolder, json: boolean, output: Out
       (await folder.controls.loadsDisabled()) ??
       (pid === null ? null : (status?.report?.loadsDisabled ?? null)),
     ...view,
-    order: job && {
-      id: job.id,
-      state: job.state,
-      attempts: job.attempts,
-      detail: job.detail,
-      failure: job.failure,
-    },
+    order: job && progressOf(job),
     quarantined: state.quarantined.filter(({ patch }) => !lifts.includes(patch)),
     history,
   };
