@@ -16,10 +16,18 @@ export const NODE_BUNDLE = {
 const BANNER = `#!/usr/bin/env node
 const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);`;
 
-async function licenceOf(folder: string): Promise<string> {
+async function licenceText(folder: string): Promise<string> {
+  const read = (file: string): Promise<string> => readFile(join(PACKAGE_ROOT, folder, file), 'utf8');
   const file = (await readdir(join(PACKAGE_ROOT, folder))).find((name) => /^licen[cs]e/i.test(name));
-  if (file === undefined) throw new Error(`${folder} is bundled into the agent, but has no licence file.`);
-  const text = await readFile(join(PACKAGE_ROOT, folder, file), 'utf8');
+  if (file !== undefined) return read(file);
+  // The bundler keeps the notices that such a package has in its source.
+  const { license } = JSON.parse(await read('package.json')) as { license?: string };
+  if (license === undefined) throw new Error(`${folder} is bundled into the agent, but names no licence.`);
+  return `Licence: ${license}. The package has no licence file.\n`;
+}
+
+async function licenceOf(folder: string): Promise<string> {
+  const text = await licenceText(folder);
   // One character outside ASCII would double the memory in which V8 keeps the source.
   const ascii = text.replace(/[^\n -~]/g, '').replaceAll('*/', '* /');
   return `/* ${folder.split('node_modules/').at(-1)}\n${ascii}*/\n`;
