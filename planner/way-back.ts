@@ -45,10 +45,14 @@ function leftNoTrace({ node, member }: Entry): boolean {
   return node.report.transition === null && stackOf(node).join() === member.previous.join();
 }
 
-/** A node that an abort caught may be loading though its report does not show it yet. */
-function hasGivenUp(entry: Entry): boolean {
+/** A node that an abort caught in flight may be loading, though its report does not show it yet. */
+function isInFlight(draft: Draft, entry: Entry): boolean {
   const { state, cause } = entry.member;
-  return failureOf(entry) !== null || (state === 'skipped' && cause !== ABORTED.cause);
+  const progress = draft.progress(entry)?.state;
+  return (
+    state === 'applying' ||
+    (cause === ABORTED.cause && (progress === 'accepted' || progress === 'converging'))
+  );
 }
 
 function reviewForRollback(draft: Draft, entry: Entry): void {
@@ -66,10 +70,10 @@ function reviewForRollback(draft: Draft, entry: Entry): void {
 
   if (!draft.online(entry)) {
     if (draft.snapshot.controlPlaneUp) owe(draft, entry);
-  } else if (state === 'applying') {
+  } else if (isInFlight(draft, entry)) {
     // It holds a slot already.
     sendBack(draft, entry);
-  } else if (hasGivenUp(entry) && leftNoTrace(entry)) {
+  } else if ((failureOf(entry) || state === 'skipped') && leftNoTrace(entry)) {
     draft.issue(entry, entry.member.previous, 'back');
     draft.release(entry);
   }
@@ -89,21 +93,15 @@ function outcome(draft: Draft): string {
   return `${nodes(back)} went back${rest.join('')}.`;
 }
 
-/** Nodes that an abort caught in flight may still be in a transition, so no other takes a slot before them. */
-function queueOf({ snapshot }: Draft, present: Entry[]): Entry[] {
-  const queued = present.filter(({ member }) => member.phase === 'forward');
-  const caught = queued.filter(({ member }) => member.cause === ABORTED.cause);
-  if (snapshot.backlog) return caught;
-  return [...caught, ...queued.filter(({ member }) => member.cause !== ABORTED.cause)];
-}
-
 /** Neither windows nor approvals hold up a rollback. `present` are the nodes that are still ours. */
 export function goBack(draft: Draft, present: Entry[]): void {
   const { rollout, snapshot, now } = draft;
   for (const entry of present) reviewForRollback(draft, entry);
   if (!snapshot.controlPlaneUp)
     return draft.wait('control-plane', 'Waiting for an API to come back: no node can be heard.');
-  draft.fillSlots(queueOf(draft, present), (entry) => sendBack(draft, entry));
+  const queued = present.filter(({ member }) => member.phase === 'forward');
+  // A node that we have not read yet may be one that an abort caught in flight.
+  if (!snapshot.backlog) draft.fillSlots(queued, (entry) => sendBack(draft, entry));
 
   const { rolling_back: going, applying } = draft.counts;
   if (rollout.state === 'rolled_back') releaseUntouched(draft, draft.entries);
