@@ -71,6 +71,7 @@ function flightsOf({ history, harmed }: NodeEvidence): Span[] {
     const last = flights.at(-1);
     if (begins && order !== lastOrder && last?.toMs !== Infinity) flights.push({ fromMs: timeMs, toMs });
     else if (last && (begins || last.toMs === Infinity)) last.toMs = toMs;
+    else continue;
     lastOrder = order;
   }
   return flights;

@@ -117,7 +117,9 @@ export class Simulation {
     const { state, ledger } = this.rollout.record;
     if (this.openFaults > 0 || (state !== 'succeeded' && state !== 'rolled_back')) return false;
     const { total, patched, rolling_back } = countsOf(ledger);
-    return state === 'succeeded' ? patched === total : rolling_back === 0;
+    if (state === 'succeeded') return patched === total;
+    const owed = this.nodes.filter(({ name }) => this.rollout.members.get(name)!.phase === 'owed');
+    return rolling_back === 0 && owed.every((node) => this.hangs(node));
   }
 
   private act(action: RolloutAction): boolean {
