@@ -22,7 +22,7 @@ export function enter(
 ): void {
   if (rollout.pausedAt !== null) {
     rollout.pausedMs += now - rollout.pausedAt;
-    rollout.resumedAt = now;
+    rollout.graceFrom = now;
   }
   Object.assign(rollout, { state, reason, pausedBy: null, pausedAt: null, waiting: null, sweepAt: now });
   if (state === 'rolling_back') rollout.finishedAt = null;

@@ -54,11 +54,11 @@ function judge(draft: Draft, silent: Entry[], witnesses: Witnesses): void {
     pause(rollout, 'outage', reason, now);
     return draft.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
   }
-  if (mayBeOutage(draft, silent, witnesses)) rollout.resumedAt = now;
+  if (mayBeOutage(draft, silent, witnesses)) rollout.graceFrom = now;
   for (const entry of silent) {
     const { lastSeenAt, onlineUntil } = entry.node;
     const returnMs = Math.min(RETURN_MS, onlineUntil - lastSeenAt);
-    if (now < Math.max(onlineUntil, rollout.resumedAt ?? 0) + returnMs) continue;
+    if (now < Math.max(onlineUntil, rollout.graceFrom ?? 0) + returnMs) continue;
     // Until every witness has been heard or lost since, this may yet turn out to be an outage.
     if (witnesses.heardSince !== null && witnesses.heardSince < onlineUntil) continue;
     const reason = `The node went silent while ${entry.member.state}, and untouched nodes did not.`;

@@ -21,7 +21,7 @@ export interface RolloutRecord {
   /** Soak deadlines are on the rollout's own clock, which runs this far behind. */
   pausedMs: number;
   /** Silent nodes get time to return from here: the end of a pause, or the last sign of an outage. */
-  resumedAt: number | null;
+  graceFrom: number | null;
   /** When an operator chose to go on without the nodes that an outage had silenced. */
   excusedAt: number | null;
   /** Nodes that failed before this get another turn. */

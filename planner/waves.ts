@@ -142,7 +142,7 @@ export function openRollout(
     pausedBy: null,
     pausedAt: null,
     pausedMs: 0,
-    resumedAt: null,
+    graceFrom: null,
     excusedAt: null,
     retriedAt: null,
     finishedAt: null,

@@ -10,7 +10,7 @@ import { jsonOrNull } from './sql.js';
 
 const TIMES = [
   'pausedAt',
-  'resumedAt',
+  'graceFrom',
   'excusedAt',
   'retriedAt',
   'finishedAt',

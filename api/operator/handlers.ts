@@ -20,7 +20,7 @@ import {
 } from '../../store/rollout-views.js';
 import { createToken, listTokens, revokeToken } from '../../store/tokens.js';
 import { Refusal } from '../../protocol/problem.js';
-import type { RolloutAction } from '../../protocol/rollout.js';
+import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import type { ApiContext } from '../context.js';
 import type { ChangeStream } from './change-stream.js';
 import { exportCve } from './cve-export.js';
@@ -43,7 +43,7 @@ function idempotencyKeyOf({ request }: Call<'createRollout'>): string | null {
 export function operatorHandlers(context: ApiContext, stream: ChangeStream): Handlers {
   const { db, settings } = context;
   const act =
-    (action: RolloutAction): Handlers['pause'] =>
+    (action: RolloutAction): ((call: Call<RolloutAction>) => Promise<Rollout>) =>
     (call) =>
       actOnRollout(db, call.params.id, action, causeOf(call));
   return {

@@ -175,7 +175,7 @@ CREATE TABLE "rollouts" (
     "paused_by" TEXT,
     "paused_at" TIMESTAMPTZ(3),
     "paused_ms" BIGINT NOT NULL,
-    "resumed_at" TIMESTAMPTZ(3),
+    "grace_from" TIMESTAMPTZ(3),
     "excused_at" TIMESTAMPTZ(3),
     "retried_at" TIMESTAMPTZ(3),
     "finished_at" TIMESTAMPTZ(3),
@@ -387,3 +387,13 @@ ALTER TABLE "preflight_nodes" ADD CONSTRAINT "preflight_nodes_preflight_id_fkey"
 
 -- AddForeignKey
 ALTER TABLE "webhook_deliveries" ADD CONSTRAINT "webhook_deliveries_webhook_id_fkey" FOREIGN KEY ("webhook_id") REFERENCES "webhooks"("id") ON DELETE CASCADE ON UPDATE CASCADE;
+
+-- Not from schema.prisma
+
+-- Room on each page lets a sync's update stay there and touch no index.
+ALTER TABLE "nodes" SET (fillfactor = 70);
+ALTER TABLE "node_reports" SET (fillfactor = 70);
+ALTER TABLE "node_orders" SET (fillfactor = 50);
+
+-- A queue: always nearly empty, and quick only while its dead rows are cleared.
+ALTER TABLE "rollout_inbox" SET (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000);
