@@ -43,6 +43,8 @@ export const OrderTerms = z.object({
   replaceForeign: z.boolean(),
   /** Forecast first, and on `stall` or `reject` fail with the code `forecast` without loading. */
   preflight: z.boolean(),
+  /** The order is a way back, so the patches that it leaves out are not put back at boot. */
+  rollback: z.boolean().default(false),
 });
 export type OrderTerms = z.infer<typeof OrderTerms>;
 

@@ -1,11 +1,19 @@
 import { LIMITS } from '../../protocol/limits.js';
-import { newBoot, newJob, type Stack } from '../state/state.js';
+import { type AgentState, newBoot, newJob, type Stack } from '../state/state.js';
 import { type Context, failJob } from './context.js';
 import { JobFailure } from './failure.js';
 import { banOn } from './plan.js';
 
 export function isForThisKernel({ host }: Context, made: { release: string; arch: string }): boolean {
   return made.release === host.release && made.arch === host.arch;
+}
+
+/** `stack` without the patches that the node is being rolled back from. */
+export function lessRolledBack({ desired }: AgentState, stack: Stack): Stack {
+  const order = desired?.order;
+  if (!order?.rollback || order.release !== stack.release) return stack;
+  const patches = stack.patches.filter(({ name }) => order.patches.some((kept) => kept.name === name));
+  return { ...stack, patches };
 }
 
 /** Starts putting back as much of `stack` as may be loaded. */
@@ -31,10 +39,11 @@ function quarantineAfterCrash({ state, log }: Context, endedCleanly: boolean): J
   state.marker = null;
   if (!marker || marker.agentStopped || endedCleanly) return null;
   const reason = 'The machine crashed or lost power during or soon after its load.';
-  const { patch, sha256, before } = marker;
-  state.quarantined = [...state.quarantined, { patch, sha256, reason }].slice(-LIMITS.patchesPerNode);
+  const { patch, sha256, implicated, before } = marker;
+  const blamed = [...implicated, { patch, sha256 }].map((build) => ({ ...build, reason }));
+  state.quarantined = [...state.quarantined, ...blamed].slice(-LIMITS.patchesPerNode);
   state.stack = before;
-  log('warn', `${patch} is quarantined. ${reason}`);
+  for (const build of blamed) log('warn', `${build.patch} is quarantined. ${reason}`);
   return new JobFailure('quarantined', `${patch} is quarantined. ${reason}`);
 }
 
@@ -50,7 +59,10 @@ export async function enterBoot(
     return;
   }
   await liftQuarantines(context);
+  state.stack = state.fallback ?? state.stack;
+  state.fallback = null;
   const quarantine = quarantineAfterCrash(context, lastBootEndedCleanly);
+  state.stack &&= lessRolledBack(state, state.stack);
   // An action names its boot, so the old result is kept only to answer for it.
   state.boot = { ...newBoot(bootId), action: state.boot.action };
   if (state.stack && isForThisKernel(context, state.stack)) beginRestore(context, state.stack);
@@ -68,7 +80,7 @@ export async function enterBoot(
     );
   } else if (job.state !== 'failed') {
     state.job = isForThisKernel(context, order)
-      ? { ...newJob(job.id, 'converging'), attempts: job.attempts, carriedOver: true }
+      ? { ...newJob(job.id, 'converging'), attempts: job.attempts, before: job.before, carriedOver: true }
       : newJob(job.id, 'accepted');
   }
 }

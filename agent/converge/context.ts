@@ -73,9 +73,11 @@ export interface Work {
   terms: OrderTerms;
 }
 
-export function failJob({ log }: Context, job: Job, failure: JobFailure): void {
+export function failJob({ state, log }: Context, job: Job, failure: JobFailure): void {
   if (job.state === 'failed') return;
   Object.assign(job, { state: 'failed', detail: null, failure: failure.toFailure() });
+  const sick = failure.code === 'kernel-warning' || failure.code === 'health-command';
+  if (sick && job.before) state.fallback = job.before;
   log('warn', `${failure.code}: ${failure.message}`);
 }
 

@@ -14,6 +14,7 @@ const RESTORE_TERMS: OrderTerms = {
   retries: 2,
   replaceForeign: false,
   preflight: false,
+  rollback: false,
 };
 
 export function orderWork({ state: { desired, job } }: Context): Work | null {
@@ -82,7 +83,10 @@ async function finish(context: Context, situation: Situation, work: Work): Promi
     own.patch = patch;
     loaded.name = patch.name;
   }
-  if (work.order !== null) state.stack = stackOf(context, situation.patches);
+  if (work.order !== null) {
+    state.stack = stackOf(context, situation.patches);
+    state.fallback = null;
+  }
   Object.assign(job, { state: 'converged', detail: null });
 }
 

@@ -1,11 +1,13 @@
 import type { DesiredPatch } from '../../protocol/desired.js';
+import { LIMITS } from '../../protocol/limits.js';
 import type { LoadedPatch } from '../../protocol/report.js';
 import { HostError } from '../host/host.js';
 import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
 import { backoffMs } from '../randomness.js';
-import type { OwnModule } from '../state/state.js';
+import type { LoadMarker, OwnModule } from '../state/state.js';
 import { errorText } from '../transport.js';
+import { lessRolledBack } from './boot.js';
 import { type Context, readNewLog, type Work } from './context.js';
 import { JobFailure, refusalOf, troubleIn } from './failure.js';
 import { newTransition } from './transition.js';
@@ -67,6 +69,14 @@ async function freeModuleName(context: Context, work: Work, { module }: DesiredP
   return false;
 }
 
+/** The damage that a bad patch has done may bring the machine down after it has been replaced. */
+function implicatedBy({ state: { marker, fallback } }: Context, work: Work): LoadMarker['implicated'] {
+  if (!marker || !(work.terms.rollback || fallback)) return [];
+  return [...marker.implicated, { patch: marker.patch, sha256: marker.sha256 }]
+    .filter(({ patch }) => !work.patches.some(({ name }) => name === patch))
+    .slice(-LIMITS.patchesPerNode);
+}
+
 /** Stores the marker, the module as ours and the transition to come. Gives the way to take all that back. */
 async function announceLoad(
   context: Context,
@@ -80,10 +90,13 @@ async function announceLoad(
   const others = boot.modules.filter((other) => other.patch.module !== patch.module);
   const transition = newTransition(context, work, patch, 'patching', patches);
   Object.assign(boot, { modules: [...others, own], transition });
+  const before = lessRolledBack(state, state.fallback ?? transition.before);
+  if (work.order !== null) work.job.before ??= before;
   state.marker = {
     patch: patch.name,
     sha256: sha256On(host, patch),
-    before: transition.before,
+    implicated: implicatedBy(context, work),
+    before,
     activeAt: clock.now(),
     agentStopped: false,
   };

@@ -28,14 +28,14 @@ export function newTransition(
   goal: Direction,
   patches: readonly LoadedPatch[],
 ): OwnTransition {
-  const { transitionTimeoutMs, onStall, retries, replaceForeign, preflight } = work.terms;
+  const { transitionTimeoutMs, onStall, retries, replaceForeign, preflight, rollback } = work.terms;
   return {
     module: patch.module,
     patch: patch.name,
     goal,
     reversedBy: null,
     order: work.order,
-    terms: { transitionTimeoutMs, onStall, retries, replaceForeign, preflight },
+    terms: { transitionTimeoutMs, onStall, retries, replaceForeign, preflight, rollback },
     deadlineAt: context.clock.now() + transitionTimeoutMs,
     pausedAt: null,
     blockedBy: null,

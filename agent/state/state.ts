@@ -6,6 +6,15 @@ import { Count } from '../../protocol/text.js';
 
 // Fields that end in `At` are readings of the agent's clock, and mean nothing in another boot.
 
+/** Our patches in force on one kernel, oldest first. */
+export const Stack = z.object({
+  release: z.string(),
+  arch: z.string(),
+  patches: z.array(DesiredPatch),
+  replaceForeign: z.boolean(),
+});
+export type Stack = z.infer<typeof Stack>;
+
 /** The work on one order, or on putting a stack back. */
 export const Job = OrderProgress.extend({
   /** Transitions that were reversed at their deadline. */
@@ -19,17 +28,10 @@ export const Job = OrderProgress.extend({
   forecastDone: z.boolean(),
   /** It converged in an earlier boot, and loads nothing itself in this one. */
   carriedOver: z.boolean(),
+  /** What a boot would have put back before its first load. Null until then. */
+  before: Stack.nullable(),
 });
 export type Job = z.infer<typeof Job>;
-
-/** Our patches in force on one kernel, oldest first. */
-export const Stack = z.object({
-  release: z.string(),
-  arch: z.string(),
-  patches: z.array(DesiredPatch),
-  replaceForeign: z.boolean(),
-});
-export type Stack = z.infer<typeof Stack>;
 
 /** A transition that the agent began, and whose deadline it keeps whatever becomes of the order. */
 export const OwnTransition = z.object({
@@ -53,12 +55,15 @@ export type OwnTransition = z.infer<typeof OwnTransition>;
 export const LoadMarker = z.object({
   patch: Quarantine.shape.patch,
   sha256: Quarantine.shape.sha256,
+  /** Builds that this load is to get rid of, and whose own markers were still there. They share the blame. */
+  implicated: z.array(Quarantine.pick({ patch: true, sha256: true })),
   before: Stack,
   /** When the kernel was last busy with this load. */
   activeAt: z.number(),
   /** The agent was stopped in good order, so it cannot say how the boot ended. */
   agentStopped: z.boolean(),
 });
+export type LoadMarker = z.infer<typeof LoadMarker>;
 
 export const HistoryEntry = z.object({
   /** A `load` is followed by `refused`, `converged` or `reversed`; a `disable` by `disabled` or `reversed`. */
@@ -103,6 +108,8 @@ export const AgentState = z.object({
   job: Job.nullable(),
   /** What goes back on at boot. */
   stack: Stack.nullable(),
+  /** Takes the place of `stack` at boot, from when a load makes the node sick until an order converges. */
+  fallback: Stack.nullable(),
   marker: LoadMarker.nullable(),
   quarantined: z.array(Quarantine),
   boot: Boot,
@@ -137,6 +144,7 @@ export function newJob(id: number, state: Job['state']): Job {
     disabledAny: false,
     forecastDone: false,
     carriedOver: false,
+    before: null,
   };
 }
 
@@ -148,6 +156,7 @@ export function emptyState(): AgentState {
     desired: null,
     job: null,
     stack: null,
+    fallback: null,
     marker: null,
     quarantined: [],
     boot: newBoot(''),

@@ -129,3 +129,72 @@ describe('quarantine', () => {
     expect(await outcome()).toBe('converged');
   });
 });
+
+describe('a patch that the node is rolled back from', () => {
+  it.each([
+    ['and is blamed too while its marker is live', 0, ['a', 'b']],
+    ['and is not blamed once its marker has gone', 5 * MINUTE, ['a']],
+  ])('stays off after a crash that follows the rollback, %s', async (_, afterMs, quarantined) => {
+    const { run, server, node, clock, enabled } = await rig();
+    await run([A]);
+    await run([B]);
+    await clock.advance(afterMs);
+    await run([A], { rollback: true });
+    server.change({ order: null });
+    await clock.advance(1000);
+    node.crash();
+    await clock.advance(10_000);
+    expect(server.report.quarantined.map(({ patch }) => patch).sort()).toEqual(quarantined);
+    expect(await enabled()).toEqual([]);
+  });
+
+  it('stays off after a reboot that comes before the rollback is done', async () => {
+    const { run, order, node, clock, enabled } = await rig();
+    await run([A, patch('s', ['vfs_read'], { replace: false })]);
+    order([A], { rollback: true, mode: 'pause' });
+    await clock.advance(1000);
+    await node.reboot();
+    await clock.advance(10_000);
+    expect(await enabled()).toEqual(['a']);
+  });
+});
+
+describe('a patch that failed after its load', () => {
+  it.each([
+    ['kernel-warning', { warnOn: ['b'] }, true],
+    ['health-command', {}, false],
+  ])('with %s gives way at every boot to the stack before it', async (code, spec, healthy) => {
+    const { run, node, clock, enabled } = await rig(spec);
+    await run([A]);
+    node.healthy = healthy;
+    expect(await run([B])).toBe(code);
+    for (let boots = 0; boots < 2; boots++) {
+      await clock.advance(5 * MINUTE);
+      await node.reboot();
+      await clock.advance(10_000);
+      expect(await enabled()).toEqual(['a']);
+    }
+  });
+
+  it('is not restored after a crash in the load of its successor', async () => {
+    const { run, clock, enabled } = await rig({ warnOn: ['b'], panicOn: ['c'] });
+    await run([A]);
+    await run([B]);
+    await clock.advance(5 * MINUTE);
+    expect(await run([patch('c')])).toBe('quarantined');
+    await clock.advance(10_000);
+    expect(await enabled()).toEqual(['a']);
+  });
+
+  it('goes back on once a later order has converged on it', async () => {
+    const { run, node, clock, enabled } = await rig();
+    await run([A]);
+    node.healthy = false;
+    await run([B]);
+    node.healthy = true;
+    expect(await run([B])).toBe('converged');
+    await node.reboot();
+    await clock.advance(10_000);
+    expect(await enabled()).toEqual(['b']);
+  });
+});

@@ -121,6 +121,7 @@ export async function rig(spec: object = {}, options: Partial<NodeOptions> & { a
       onStall: 'reverse',
       retries: 0,
       replaceForeign: false,
+      rollback: false,
     } as const;
     const { release, arch } = machine.host;
     server.change({
