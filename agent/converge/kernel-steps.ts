@@ -98,6 +98,7 @@ async function announceLoad(
     implicated: implicatedBy(context, work),
     before,
     activeAt: clock.now(),
+    watchedUntilAt: 0,
     agentStopped: false,
   };
   const retract = (): void => {

@@ -3,11 +3,15 @@ import { answersForHealth, checkHealth, checkLog, orderWork } from './job.js';
 import { clamp } from './stall.js';
 
 const GLANCE_EVERY_MS = { least: 1000, most: 5000 };
+/** How long the server's word that it watches the node holds, if no other follows. */
+const WATCH_HOLDS_MS = 15 * 60_000;
+/** So that not every sync costs a write to disk. */
+const STORE_WATCH_EVERY_MS = 60_000;
 
 /** The time after a load in which trouble on the node is held against the patch. */
 export class Soak {
-  /** The server's last word on whether a rollout is applying or soaking this node. */
-  watched = false;
+  /** Null until the server has spoken to this process. */
+  private watchedUntilAt: number | null = null;
   private startedAt: number;
   private healthDueAt = 0;
 
@@ -16,6 +20,15 @@ export class Soak {
     private readonly pace: Pace,
   ) {
     this.startedAt = context.clock.now();
+  }
+
+  /** Whether a rollout is applying or soaking this node, by a recent word of the server's. */
+  get watched(): boolean {
+    return this.context.clock.now() < (this.watchedUntilAt ?? 0);
+  }
+
+  set watched(watched: boolean) {
+    this.watchedUntilAt = watched ? this.context.clock.now() + WATCH_HOLDS_MS : 0;
   }
 
   /** The converged order, while the kernel log and the health command can still fail it. */
@@ -52,9 +65,14 @@ export class Soak {
   /** Drops the load's marker once a crash would no longer be its fault. Gives the time until that is due. */
   expireMarker(): number {
     const { state, clock } = this.context;
-    const leftMs = state.marker ? state.marker.activeAt + this.pace.crashWindowMs - clock.now() : Infinity;
+    const { marker } = state;
+    if (!marker) return Infinity;
+    const heardAt = this.watchedUntilAt ?? marker.watchedUntilAt;
+    if (heardAt === 0 || heardAt - marker.watchedUntilAt >= STORE_WATCH_EVERY_MS)
+      marker.watchedUntilAt = heardAt;
+    const leftMs = Math.max(marker.activeAt + this.pace.crashWindowMs, marker.watchedUntilAt) - clock.now();
     if (leftMs > 0) return leftMs;
-    if (!this.watched) state.marker = null;
+    state.marker = null;
     return Infinity;
   }
 }

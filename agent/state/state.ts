@@ -60,6 +60,8 @@ export const LoadMarker = z.object({
   before: Stack,
   /** When the kernel was last busy with this load. */
   activeAt: z.number(),
+  /** Until when a rollout is taken to watch the node. */
+  watchedUntilAt: z.number(),
   /** The agent was stopped in good order, so it cannot say how the boot ended. */
   agentStopped: z.boolean(),
 });

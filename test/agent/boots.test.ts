@@ -198,3 +198,29 @@ describe('a patch that failed after its load', () => {
     expect(await enabled()).toEqual(['b']);
   });
 });
+
+describe('the marker of a node that soaks', () => {
+  it('outlasts a restart of the agent', async () => {
+    const { run, server, node, clock } = await rig();
+    server.watched = true;
+    await run([A]);
+    await clock.advance(30 * MINUTE);
+    await node.stop();
+    await node.start();
+    await clock.advance(MINUTE);
+    node.crash();
+    await clock.advance(10_000);
+    expect(server.report.quarantined).toMatchObject([{ patch: 'a' }]);
+  });
+
+  it('expires when the server stays away', async () => {
+    const { run, server, node, clock, enabled } = await rig();
+    server.watched = true;
+    await run([A]);
+    server.goAway();
+    await clock.advance(20 * MINUTE);
+    node.crash();
+    await clock.advance(10_000);
+    expect(await enabled()).toEqual(['a']);
+  });
+});
