@@ -29,6 +29,8 @@ export interface Listener {
   readonly generation: number;
   readonly busy: boolean;
   answered(report: Report, watched: boolean, desired?: Desired): boolean;
+  /** The server has been tried, if only in vain. */
+  asked(): void;
   conflict(): void;
 }
 
@@ -207,6 +209,7 @@ export class Uplink {
   private async backOff(error: unknown, failures: number): Promise<void> {
     const { clock, random, signal } = this.context;
     const refusal = error instanceof ServerRefusal ? error : null;
+    this.listener.asked();
     this.setLink(refusal?.permanent ? 'refused' : 'unreachable', errorText(error));
     const ownMs = backoffMs(random, failures, BACKOFF_MS.first, BACKOFF_MS.longest);
     await clock.sleep(Math.max(ownMs, (refusal?.patienceMs ?? 0) * (1 + random.fraction() / 2)), signal);

@@ -36,6 +36,8 @@ export class Converger {
   private incoming: Desired | null = null;
   private storedOrder: number | null = null;
   private inConflict = false;
+  /** Until a sync has been answered or has failed, the stored order may have been called off. */
+  private hasAsked = false;
   private watch: TransitionWatch | null = null;
   private sweepsLeft = 0;
 
@@ -71,7 +73,13 @@ export class Converger {
     this.inConflict = false;
     this.soak.watched = watched;
     if (matters) this.alarm.ring();
+    this.asked();
     return fresh;
+  }
+
+  asked(): void {
+    if (!this.hasAsked) this.alarm.ring();
+    this.hasAsked = true;
   }
 
   conflict(): void {
@@ -142,7 +150,8 @@ export class Converger {
   }
 
   private mayRun(): boolean {
-    return this.context.state.desired?.order?.mode === 'run' && !this.inConflict && !this.incoming;
+    const upToDate = this.hasAsked && !this.incoming;
+    return this.context.state.desired?.order?.mode === 'run' && !this.inConflict && upToDate;
   }
 
   private async startOrder(): Promise<void> {

@@ -273,3 +273,30 @@ describe("an operator's action", () => {
     }
   });
 });
+
+describe('a restarted agent whose retry is due', () => {
+  async function stoppedBeforeRetry() {
+    const staged = await rig(flusher({ for: '70s' }));
+    staged.order([A], { retries: 1 });
+    await staged.until(() => staged.events().includes('reversed a'));
+    await staged.node.stop();
+    await staged.clock.advance(MINUTE);
+    return staged;
+  }
+
+  it('loads nothing before its first sync, which may stop the order', async () => {
+    const { setMode, node, clock, events } = await stoppedBeforeRetry();
+    setMode('stop');
+    await node.start();
+    await clock.advance(MINUTE);
+    expect(events()).toEqual(['load a', 'reversed a']);
+  });
+
+  it.each([true, false])('goes on after that sync (answered: %s)', async (answered) => {
+    const { server, node, clock, enabled } = await stoppedBeforeRetry();
+    if (!answered) server.goAway();
+    await node.start();
+    await clock.advance(5000);
+    expect(await enabled()).toEqual(['a']);
+  });
+});
