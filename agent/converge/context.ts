@@ -12,6 +12,8 @@ export type Download = (sha256: string) => Promise<AsyncIterable<Uint8Array>>;
 
 /** Turns a patch into something that this kind of kernel loads. A `JobFailure` says that it never will. */
 export interface Images {
+  /** Why this node would never load the patch, as far as that is known without its bytes. */
+  refusal(patch: DesiredPatch): JobFailure | null;
   /** Resolves to true if it had to download, in which time the kernel and the order may have changed. */
   fetch(patch: DesiredPatch, download: Download): Promise<boolean>;
   /** Called just before every load. */
@@ -102,6 +104,7 @@ export async function readNewLog({ host, state: { boot } }: Context): Promise<Lo
 }
 
 export const describedImages: Images = {
+  refusal: () => null,
   fetch: () => Promise.resolve(false),
   verified: ({ name, module, replace, objects, states }) =>
     objects === null

@@ -102,6 +102,8 @@ async function takeStep(
   if (next.step === 'disable') {
     if (stillWanted()) await disablePatch(context, work, next.patch, situation.patches);
   } else if (work.terms.preflight && !work.job.forecastDone) {
+    const refusal = context.images.refusal(next.patch);
+    if (refusal) throw refusal;
     const { verdict, reason } = await context.forecast(
       next.patch,
       situation.patches,
@@ -139,7 +141,7 @@ export function confirm(context: Context, situation: Situation, work: Work): voi
   const [missing] = missingFrom(situation, work);
   if (missing && job.state === 'converging') {
     const failure = new JobFailure('rebooted', `${missing.name} did not go back on after a reboot.`);
-    failJob(context, job, obstacleTo(situation, work, missing) ?? failure);
+    failJob(context, job, obstacleTo(situation, work.terms, missing) ?? failure);
   } else if (missing) {
     const message = `${missing.name} was disabled or replaced by someone on the node.`;
     failJob(context, job, new JobFailure('removed', message));

@@ -1,4 +1,4 @@
-import type { DesiredPatch } from '../../protocol/desired.js';
+import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
 import type { LoadedPatch } from '../../protocol/report.js';
 import type { Host } from '../host/host.js';
 import { sha256On } from '../inspect/livepatches.js';
@@ -51,13 +51,21 @@ export function banOn(host: Host, state: AgentState, patch: DesiredPatch): JobFa
     : null;
 }
 
-export function obstacleTo(situation: Situation, work: Work, patch: DesiredPatch): JobFailure | null {
-  const { host, state, patches, loadsDisabled } = situation;
+/** Why this patch must not be put into force now, whatever the kernel would say. */
+export function vetoOn({ host, state, loadsDisabled }: Situation, patch: DesiredPatch): JobFailure | null {
+  if (loadsDisabled === null) return banOn(host, state, patch);
+  return new JobFailure('loads-disabled', `Loads are disabled: ${loadsDisabled}.`);
+}
+
+export function obstacleTo(
+  situation: Situation,
+  { replaceForeign }: Pick<OrderTerms, 'replaceForeign'>,
+  patch: DesiredPatch,
+): JobFailure | null {
+  const { state, patches } = situation;
   if (!situation.supported) return new JobFailure('load-refused', 'This kernel has no livepatch support.');
-  if (loadsDisabled !== null)
-    return new JobFailure('loads-disabled', `Loads are disabled: ${loadsDisabled}.`);
-  const ban = banOn(host, state, patch);
-  if (ban) return ban;
+  const veto = vetoOn(situation, patch);
+  if (veto) return veto;
   const namesake = patches.find(({ module }) => module === patch.module);
   if (namesake) {
     const holder = namesake.name ?? 'a livepatch that someone else loaded';
@@ -76,7 +84,7 @@ export function obstacleTo(situation: Situation, work: Work, patch: DesiredPatch
         );
   }
   const foreign = patches.flatMap(({ name, module }) => (name === null ? [module] : []));
-  if (patch.replace && foreign.length > 0 && !work.terms.replaceForeign) {
+  if (patch.replace && foreign.length > 0 && !replaceForeign) {
     const message = `${patch.name} would replace ${foreign.join(', ')}, which someone else loaded. The policy's foreignPatches: replace allows that.`;
     return new JobFailure('foreign-patch', message);
   }
@@ -108,7 +116,7 @@ export function nextStep(situation: Situation, work: Work): Step {
     }
     // Half of a stack is not loaded when the rest is known to be impossible.
     const failure = missing
-      .map((patch) => obstacleTo(situation, work, patch))
+      .map((patch) => obstacleTo(situation, work.terms, patch))
       .find((found) => found !== null);
     return failure ? { step: 'fail', failure } : { step: 'load', patch: next };
   }

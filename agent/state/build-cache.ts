@@ -30,6 +30,16 @@ export class BuildCache implements Images {
     private readonly trustedKeys: readonly KeyObject[],
   ) {}
 
+  refusal({ name, build }: DesiredPatch): JobFailure | null {
+    const { trustedKeys } = this;
+    if (!build || trustedKeys.length === 0 || isSignedBy(trustedKeys, build.sha256, build.signatures))
+      return null;
+    return new JobFailure(
+      'untrusted-build',
+      `The build of ${name} is not signed by a key that this node trusts.`,
+    );
+  }
+
   async fetch(patch: DesiredPatch, download: Download): Promise<boolean> {
     const build = this.trustedBuild(patch);
     if (await this.holds(build)) return false;
@@ -62,15 +72,11 @@ export class BuildCache implements Images {
     }
   }
 
-  private trustedBuild({ name, build }: DesiredPatch): Build {
-    if (!build) throw new JobFailure('no-build', `${name} has no build for this kernel.`);
-    if (this.trustedKeys.length > 0 && !isSignedBy(this.trustedKeys, build.sha256, build.signatures)) {
-      throw new JobFailure(
-        'untrusted-build',
-        `The build of ${name} is not signed by a key that this node trusts.`,
-      );
-    }
-    return build;
+  private trustedBuild(patch: DesiredPatch): Build {
+    if (!patch.build) throw new JobFailure('no-build', `${patch.name} has no build for this kernel.`);
+    const refusal = this.refusal(patch);
+    if (refusal) throw refusal;
+    return patch.build;
   }
 
   private pathOf({ sha256 }: Build): string {
