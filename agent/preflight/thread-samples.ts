@@ -27,7 +27,7 @@ export interface Suspect extends ThreadId {
   /** The scheduler's letter when it was last seen asleep, or R if it never was. */
   state: string;
   userTicks: number;
-  /** The frames that matter and were in each of its stacks, without their offsets. */
+  /** The frames that matter, without their offsets: those that it stayed in, or else the latest. */
   inside: readonly string[];
   stack: readonly string[];
 }
@@ -112,7 +112,9 @@ class Sampler {
       // A running thread's stack says nothing. A user task is taken to come back out; a kthread need not.
       return before ?? (thread.kthread ? { ...id, ...thread, state: 'R', inside: [], stack: [] } : null);
     }
-    if (before && before.state !== 'R') inside = inside.filter((frame) => before.inside.includes(frame));
+    // A thread that has only moved on to other patched code is still in the way.
+    const throughout = inside.filter((frame) => before?.inside.includes(frame));
+    if (throughout.length > 0) inside = throughout;
     if (inside.length === 0 && reliableStacks) return null;
 
     const { comm, kthread, state, userTicks } = thread;

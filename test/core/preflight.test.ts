@@ -128,6 +128,15 @@ describe('a forecast agrees with the load that follows', () => {
     expect(await staged.outcome(stacked)).toBe('reject');
   });
 
+  test('for a kthread that moves between two patched functions and never sleeps outside them', async () => {
+    const staged = node({ workload: 'none' });
+    const names = ['vfs_write', 'vfs_read'];
+    const rounds = [names.map((name) => call(`vmlinux:${name}`, [wait('uninterruptible', 400)]))];
+    staged.machine.kernel.scheduler.spawn({ comm: 'mover', kind: 'kthread', workload: { rounds } });
+    const both = desired('fix', names);
+    expect([(await staged.forecast(both)).verdict, await staged.outcome(both)]).toEqual(['stall', 'stall']);
+  });
+
   test('for a user task that is always inside, but returns to user space between calls', async () => {
     const staged = node({ workload: 'none' });
     const rounds = [[call('vmlinux:vfs_write', [wait('uninterruptible', 40)])]];
