@@ -80,6 +80,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     ledger,
     state,
     signal,
+    hungLoad: null,
     images: options.images ?? describedImages,
     controls: await withCommandLineSwitch(host, options.controls ?? NO_CONTROLS),
     healthCheck: options.healthCheck ?? null,

@@ -62,6 +62,8 @@ export interface Context {
   forecast: Forecaster;
   healthCheck: HealthCheck | null;
   log: AgentLog;
+  /** The module whose load was given up on, and has still not returned. */
+  hungLoad: string | null;
   /** Aborts when the agent stops. */
   signal: AbortSignal;
 }

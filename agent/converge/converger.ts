@@ -133,7 +133,9 @@ export class Converger {
 
     const moving = situation.patches.find(({ transition }) => transition);
     const own = state.boot.transition;
-    if (own && own.module !== moving?.module) await closeTransition(context, own, situation.patches);
+    // The transition of a load that hangs may still be to come.
+    const over = moving ? moving.module !== own?.module : context.hungLoad === null;
+    if (own && over) await closeTransition(context, own, situation.patches);
     if (!moving) this.watch = null;
     else if (!this.watch?.follows(moving)) this.watch = new TransitionWatch(host, context.clock, moving);
 
@@ -156,18 +158,20 @@ export class Converger {
 
   private async startOrder(): Promise<void> {
     const { job, desired } = this.context.state;
-    if (job?.state !== 'accepted' || !desired?.order) return;
+    const work = orderWork(this.context);
+    if (job?.state !== 'accepted' || !desired?.order || !work) return;
     if (!isForThisKernel(this.context, desired.order)) {
       job.detail = `This order is for ${desired.order.release} on ${desired.order.arch}, which is not the running kernel.`;
-    } else if (this.storedOrder === job.id && this.mayRun()) {
+    } else if (this.storedOrder === job.id && this.mayRun() && this.dueInMs(work) === 0) {
       // What the kernel logged before this order is not its doing.
       try {
         await readNewLog(this.context);
       } catch (error) {
-        job.detail = `The kernel log cannot be read, so nothing is loaded: ${errorText(error)}`;
+        const detail = `The kernel log cannot be read, so nothing is loaded: ${errorText(error)}`;
+        this.putOffOrFail(work, detail, new JobFailure('load-refused', detail));
         return;
       }
-      Object.assign(job, { state: 'converging', detail: null });
+      Object.assign(job, { state: 'converging', detail: null, putOff: 0 });
       this.reporter.beginQuiet();
     }
   }
@@ -205,21 +209,23 @@ export class Converger {
   }
 
   private waitForForeign(work: Work, { module }: LoadedPatch): number {
-    const { context } = this;
     if (this.dueInMs(work) > 0) return this.dueInMs(work);
     const busy = `${module}, which someone else loaded, is in transition.`;
+    this.putOffOrFail(
+      work,
+      `Waiting, because ${busy}`,
+      new JobFailure('busy', `Nothing could be changed, because ${busy}`),
+    );
+    return this.dueInMs(work);
+  }
+
+  private putOffOrFail(work: Work, detail: string, failure: JobFailure): void {
     try {
-      putOff(
-        context,
-        work,
-        `Waiting, because ${busy}`,
-        new JobFailure('busy', `Nothing could be changed, because ${busy}`),
-      );
+      putOff(this.context, work, detail, failure);
     } catch (error) {
       if (!(error instanceof JobFailure)) throw error;
-      failJob(context, work.job, error);
+      failJob(this.context, work.job, error);
     }
-    return this.dueInMs(work);
   }
 
   private dueInMs({ job }: Work): number {

@@ -1,7 +1,7 @@
 import type { DesiredPatch } from '../../protocol/desired.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { LoadedPatch } from '../../protocol/report.js';
-import { HostError } from '../host/host.js';
+import { HostError, type ModuleImage } from '../host/host.js';
 import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
 import { backoffMs } from '../randomness.js';
@@ -16,6 +16,8 @@ import { newTransition } from './transition.js';
 const BUSY_TRIES = 9;
 const FIRST_BUSY_MS = 250;
 const LONGEST_BUSY_MS = 8000;
+/** A load returns without waiting for its transition, so one that takes this long is stuck. */
+const LOAD_TIMEOUT_MS = 2 * 60_000;
 
 /** Has the job try again soon, or throws `failure` if it has tried often enough. */
 export function putOff(
@@ -44,7 +46,10 @@ export async function removeStaleModules(
   patches: readonly LoadedPatch[],
 ): Promise<boolean> {
   const { boot } = context.state;
-  const stale = boot.modules.filter(({ patch }) => !patches.some(({ module }) => module === patch.module));
+  const stale = boot.modules.filter(
+    ({ patch }) =>
+      patch.module !== context.hungLoad && !patches.some(({ module }) => module === patch.module),
+  );
   if (stale.length === 0) return true;
   const loaded = await readModules(context.host);
   for (const own of stale) {
@@ -137,6 +142,30 @@ async function judgeMiss(
   putOff(context, work, 'The kernel is busy.', failure);
 }
 
+/** Resolves to the load's error, or null. One that hangs cannot be called back, and may yet succeed. */
+async function loadInTime(
+  context: Context,
+  { name, module }: DesiredPatch,
+  image: ModuleImage,
+): Promise<unknown> {
+  const returned = new AbortController();
+  const loading = context.host.load(image).then(
+    () => null,
+    (thrown: unknown) => thrown,
+  );
+  void loading.then(() => {
+    context.hungLoad = null;
+    returned.abort(null);
+  });
+  await context.clock.sleep(LOAD_TIMEOUT_MS, returned.signal);
+  if (returned.signal.aborted) return loading;
+  context.hungLoad = module;
+  throw new JobFailure(
+    'load-refused',
+    `The load of ${name} has not returned after ${LOAD_TIMEOUT_MS / 1000} s.`,
+  );
+}
+
 /** `stillWanted` is asked last thing before the marker, because a new desired state may come at any time. */
 export async function loadPatch(
   context: Context,
@@ -147,6 +176,8 @@ export async function loadPatch(
 ): Promise<void> {
   const { host, state, ledger, images, log } = context;
   const { job, order } = work;
+  if (context.hungLoad !== null)
+    throw new JobFailure('busy', `An earlier load, of ${context.hungLoad}, has still not returned.`);
   if (!(await freeModuleName(context, work, patch))) return;
   const image = await images.verified(patch);
   const trouble = troubleIn(await readNewLog(context));
@@ -160,10 +191,7 @@ export async function loadPatch(
   job.detail = `Loading ${patch.name}.`;
   ledger.record('load', order, patch.name);
   log('info', `Loading ${patch.name} as ${patch.module}.`);
-  const error = await host.load(image).then(
-    () => null,
-    (thrown: unknown) => thrown,
-  );
+  const error = await loadInTime(context, patch, image);
   // EEXIST can mean that the loader of an agent that was killed got there first, with this very build.
   const refused = error instanceof HostError && !(resumed && error.errno === 'EEXIST');
   if (!refused && (await readFlag(host, `${patch.module}/enabled`)) !== null) {

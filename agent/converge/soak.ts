@@ -66,7 +66,7 @@ export class Soak {
   expireMarker(): number {
     const { state, clock } = this.context;
     const { marker } = state;
-    if (!marker) return Infinity;
+    if (!marker || this.context.hungLoad !== null) return Infinity;
     const heardAt = this.watchedUntilAt ?? marker.watchedUntilAt;
     if (heardAt === 0 || heardAt - marker.watchedUntilAt >= STORE_WATCH_EVERY_MS)
       marker.watchedUntilAt = heardAt;

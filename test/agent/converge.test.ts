@@ -291,3 +291,36 @@ describe('health', () => {
     expect(await run([])).toBe('converged');
   });
 });
+
+describe('an order fails in bounded time', () => {
+  async function hungLoad() {
+    let resume = () => {};
+    const hang = new Promise<void>((resolve) => (resume = resolve));
+    const alter = (host: Host): Partial<Host> => ({ load: (image) => hang.then(() => host.load(image)) });
+    const staged = await rig({}, { alter });
+    expect(await staged.run([A])).toBe('load-refused');
+    await staged.clock.advance(10 * MINUTE);
+    return { ...staged, resume };
+  }
+
+  it('when insmod hangs, and the marker stays while it does', async () => {
+    const { run, store } = await hungLoad();
+    expect(await run([B])).toBe('busy');
+    expect((await store.read()).marker).toMatchObject({ patch: 'a' });
+  });
+
+  it('when insmod hangs, and a patch that arrives after all is known as ours', async () => {
+    const { resume, run, until, inForce, patchModules } = await hungLoad();
+    resume();
+    await until(() => inForce().join() === 'a');
+    expect(await run([])).toBe('converged');
+    expect(patchModules()).toEqual([]);
+  });
+
+  it('when the kernel log cannot be read', async () => {
+    const readLog = () => Promise.reject(new HostError('EPERM', '/dev/kmsg'));
+    const { run, server, events } = await rig({}, { alter: () => ({ readLog }) });
+    expect(await run([A])).toBe('load-refused');
+    expect([server.report.order!.failure!.message, events()]).toEqual([expect.stringContaining('EPERM'), []]);
+  });
+});
