@@ -8,6 +8,17 @@ import { unlessGone } from './vanishing.js';
 /** More than a report holds, so that those inside a patched function can be put first. */
 const DESCRIBED_THREADS = 256;
 const PF_KTHREAD = 0x0020_0000;
+const PF_IO_WORKER = 0x10;
+const PF_USER_WORKER = 0x4000;
+
+/** The flags of threads that never return to user space. On older kernels the workers' bits mean other things. */
+function kernelOnlyFlags(release: string): number {
+  const [major = 0, minor = 0] = release.split('.', 2).map((part) => parseInt(part, 10));
+  const since = (first: number, second: number): boolean =>
+    major > first || (major === first && minor >= second);
+  // PF_USER_WORKER came with 6.4, and was backported to 6.1.
+  return PF_KTHREAD | (since(5, 12) ? PF_IO_WORKER : 0) | (since(6, 1) ? PF_USER_WORKER : 0);
+}
 
 export interface ThreadId {
   pid: number;
@@ -60,7 +71,7 @@ export async function readThread(host: Host, thread: ThreadId): Promise<ThreadFa
   return {
     comm: stat.slice(stat.indexOf('(') + 1, nameEnd),
     state: field(3),
-    kthread: (Number(field(9)) & PF_KTHREAD) !== 0,
+    kthread: (Number(field(9)) & kernelOnlyFlags(host.release)) !== 0,
     userTicks: Number(field(14)),
   };
 }

@@ -300,3 +300,27 @@ describe('a restarted agent whose retry is due', () => {
     expect(await enabled()).toEqual(['a']);
   });
 });
+
+describe("a process's worker thread, which never returns to user space,", () => {
+  it.each([
+    ['6.12.0', 0x10, true],
+    ['6.12.0', 0x4000, true],
+    ['6.1.0', 0x4000, true],
+    ['5.15.0', 0x10, true],
+    ['5.15.0', 0x4000, false],
+    ['4.18.0', 0x10, false],
+  ])('on %s with flag %d counts as a kthread: %s', async (release, flag, kthread) => {
+    const user = 0x40_0100;
+    const alter = (host: Host): Partial<Host> => ({
+      read: async (path) => (await host.read(path)).replace(` -1 ${user}`, ` -1 ${user | flag}`),
+    });
+    const spec = { release, ...flusher({ kind: 'user', sleep: 'interruptible' }) };
+    const { order, stalled, act, server, clock } = await rig(spec, { alter });
+    server.change({ forecasts: [{ id: crypto.randomUUID(), patch: A, replaceForeign: false }] });
+    await clock.advance(10_000);
+    expect(server.report.forecasts[0]!.verdict).toBe(kthread ? 'stall' : 'ready');
+    order([A]);
+    await stalled();
+    expect((await act('signal')).ok).toBe(!kthread);
+  });
+});
