@@ -187,7 +187,8 @@ export class Converger {
     return restoreWork(this.context) ?? (runnable ? order : null);
   }
 
-  private async follow({ patches }: Situation, moving: LoadedPatch, watch: TransitionWatch): Promise<number> {
+  private async follow(situation: Situation, moving: LoadedPatch, watch: TransitionWatch): Promise<number> {
+    const { patches } = situation;
     const { context } = this;
     const { boot } = context.state;
     const work = this.activeWork();
@@ -195,7 +196,7 @@ export class Converger {
       const patch = { name: moving.name, module: moving.module };
       const others = patches.filter((other) => other !== moving);
       boot.transition ??= newTransition(context, work, patch, directionOf(moving), others);
-      if (await takeOver(context, boot.transition, moving, work)) return 0;
+      if (await takeOver(context, situation, boot.transition, moving, work)) return 0;
     }
     const own = boot.transition;
     if (!own) return work ? this.waitForForeign(work, moving) : Infinity;

@@ -6,7 +6,7 @@ import type { Job, OwnTransition } from '../state/state.js';
 import { beginRestore } from './boot.js';
 import { type Context, failJob, stackOf, type Work } from './context.js';
 import { JobFailure } from './failure.js';
-import { isBuildOf } from './plan.js';
+import { isBuildOf, type Situation, vetoOn } from './plan.js';
 
 const FIRST_RETRY_MS = 30_000;
 const LONGEST_RETRY_MS = 10 * 60_000;
@@ -86,11 +86,12 @@ function noticeDirection(context: Context, own: OwnTransition, direction: Direct
 /** Puts a transition from an earlier order under `work`. Resolves to true if that turned it round. */
 export async function takeOver(
   context: Context,
+  situation: Situation,
   own: OwnTransition,
   moving: LoadedPatch,
   work: Work,
 ): Promise<boolean> {
-  const wanted = work.patches.some((patch) => isBuildOf(context.host, moving, patch));
+  const wanted = work.patches.find((patch) => isBuildOf(context.host, moving, patch));
   const { terms } = newTransition(context, work, { name: own.patch, module: own.module }, own.goal, []);
   Object.assign(own, {
     order: work.order,
@@ -99,8 +100,12 @@ export async function takeOver(
   });
   restartClock(context, own);
   // A disable that is being undone is left to finish: the order's own patches may still be missing.
-  if (wanted === moving.enabled || (!wanted && own.goal === 'unpatching')) return false;
-  return reverse(context, moving, 'order');
+  if ((wanted !== undefined) === moving.enabled || (!wanted && own.goal === 'unpatching')) return false;
+  // Turning back towards patching is a load in all but name.
+  const veto = wanted && vetoOn(situation, wanted);
+  if (!veto) return reverse(context, moving, 'order');
+  failJob(context, work.job, veto);
+  return false;
 }
 
 /** Resolves to the time left, which is 0 if it turned the transition round. */

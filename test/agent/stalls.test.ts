@@ -324,3 +324,22 @@ describe("a process's worker thread, which never returns to user space,", () => 
     expect((await act('signal')).ok).toBe(!kthread);
   });
 });
+
+describe('a new order that wants a patch on its way out', () => {
+  it.each(['withdrawn', 'loads-disabled', 'converged'])(
+    'turns it round only if it may load: %s',
+    async (code) => {
+      let reason: string | null = null;
+      const controls = { loadsDisabled: async () => reason, takeLifts: async () => [] };
+      const { run, order, machine, stalled, server, enabled } = await rig({}, { controls });
+      await run([A]);
+      park(machine, 'vfs_write');
+      order([]);
+      await stalled();
+      if (code === 'withdrawn') server.change({ withdrawn: ['a'] });
+      if (code === 'loads-disabled') reason = 'a file says so';
+      expect(await run([A])).toBe(code);
+      expect(await enabled()).toEqual(code === 'converged' ? ['a'] : []);
+    },
+  );
+});
