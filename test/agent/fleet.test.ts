@@ -21,6 +21,7 @@ async function rollOut(seed: number) {
     retries: 0,
     replaceForeign: false,
     preflight: true,
+    rollback: false,
   } as const;
   const { release, arch } = FILE.groups[0]!;
   for (const server of servers.values())
