@@ -11,6 +11,12 @@ const FIELD_SHOWN = 200;
 const RETRY_AFTER_SECONDS: Partial<Record<number, number>> = { 429: 60, 503: 2 };
 
 export function invalid(issues: readonly z.core.$ZodIssue[], part: string): Refusal {
+  if (
+    part === 'params' &&
+    issues.every((issue) => issue.code === 'invalid_format' && issue.format === 'guid')
+  ) {
+    return new Refusal(404, 'not-found', 'Nothing has that id: ids are UUIDs.');
+  }
   const errors = fieldErrors(issues.slice(0, ERRORS_SHOWN))
     .slice(0, ERRORS_SHOWN)
     .map(({ field, message }) => ({ field: field.slice(0, FIELD_SHOWN) || part, message }));

@@ -118,6 +118,7 @@ async function measureViews(deployment: Deployment, fleet: ScriptedFleet, verdic
     }
   }
   const { errors } = await syncing;
+  const coldMs = times.get('fleet summary')?.[0] ?? NaN;
   const rows = [...times].map(([name, values]) => ({
     name,
     p99: percentile(values, 0.99),
@@ -126,7 +127,7 @@ async function measureViews(deployment: Deployment, fleet: ScriptedFleet, verdic
   verdicts.add(
     'views, while the fleet syncs',
     'p99 within 200 ms',
-    `${rows.map(({ name, p99 }) => `${name} ${whole(p99)} ms`).join(', ')}; ${rows[0]?.requests} requests each`,
+    `${rows.map(({ name, p99 }) => `${name} ${whole(p99)} ms`).join(', ')}; ${rows[0]?.requests} requests each; the first summary, with no recent count to share, ${whole(coldMs)} ms`,
     errors === 0 && rows.every(({ p99 }) => p99 <= 200),
   );
 }

@@ -9,7 +9,7 @@ function limitOf(amount: Amount, total: number): number {
 
 export function freeSlots({ policy, ledger }: RolloutRecord): number {
   const counts = countsOf(ledger);
-  return limitOf(policy.maxInFlight, counts.total - counts.skipped) - inFlight(counts);
+  return limitOf(policy.maxInFlight, counts.total - counts.skipped - counts.deferred) - inFlight(counts);
 }
 
 /** How many nodes with each value of the `spreadBy` label may be in flight. */

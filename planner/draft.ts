@@ -6,6 +6,7 @@ import { freeSlots, spreadLimits } from './capacity.js';
 import { isOnline, type Why } from './eligibility.js';
 import { book, countsOf, holdsSlot, isWatched } from './ledger.js';
 import type { MemberRecord, OrderChange, Plan, RolloutRecord, Snapshot, Subject } from './snapshot.js';
+import { endTrial } from './trials.js';
 import { keepsSpreadSizes, newMember } from './waves.js';
 
 export type Entry = Subject & { member: MemberRecord };
@@ -77,6 +78,8 @@ export class Draft {
     book(this.rollout.ledger, after.wave, entry.node.kernel, after.state, 1);
     const slots = Number(holdsSlot(after.state)) - Number(holdsSlot(before.state));
     if (slots !== 0) this.inFlightBySpread.set(after.spread, this.spreadInFlight(entry) + slots);
+    if (isWatched(before.state) && !isWatched(after.state))
+      endTrial(this.rollout, entry.node.id, after.state === 'patched');
     entry.member = { ...after, updatedAt: this.now };
     this.plan.members.set(entry.node.id, entry.member);
   }
@@ -105,6 +108,7 @@ export class Draft {
       retries: policy.retries,
       replaceForeign: policy.foreignPatches === 'replace',
       preflight: phase === 'forward' && policy.preflight !== undefined,
+      rollback: phase === 'back',
     };
     entry.order = { id, mode: 'run', release, arch };
     this.changeOrder(entry, { issue: { id, release, arch, patches, terms }, mode: 'run' });
@@ -128,7 +132,7 @@ export class Draft {
     entry.owned = false;
   }
 
-  /** Starts as many of the queue as `maxInFlight` and `spreadBy` allow. */
+  /** Starts as many of the queue as `maxInFlight` and `spreadBy` allow. `start` may decline one. */
   fillSlots(queue: Entry[], start: (entry: Entry) => void): void {
     const spreadLimit = spreadLimits(this.rollout);
     let free = freeSlots(this.rollout);
@@ -136,7 +140,7 @@ export class Draft {
       if (free <= 0) return;
       if (this.spreadInFlight(entry) >= spreadLimit(entry.member.spread)) continue;
       start(entry);
-      free -= 1;
+      if (holdsSlot(entry.member.state)) free -= 1;
     }
   }
 

@@ -60,6 +60,11 @@ export function obstacle(patch: PatchFacts, policy: Policy, node: NodeFacts): Wh
   if (loadsDisabled !== null) {
     return { cause: 'loads-disabled', reason: `Loading is switched off on the node: ${loadsDisabled}` };
   }
+  const newer = patches.find(({ name, enabled }) => enabled && patch.supersededBy.includes(name ?? ''));
+  if (newer && policy.newerPatches === 'keep') {
+    const reason = `The node runs ${newer.name}, which supersedes ${patch.name}. "newerPatches: replace" allows a downgrade.`;
+    return { cause: 'superseded', reason };
+  }
   const foreign = patches.find(({ name }) => name === null);
   if (foreign && policy.foreignPatches === 'keep' && replaces(patch, node)) {
     const reason = `It would replace ${foreign.module}, which someone else loaded. "foreignPatches: replace" allows that.`;

@@ -5,6 +5,7 @@ import { countsOf, nodes } from './ledger.js';
 import { enter, pause } from './pauses.js';
 import { defer } from './review.js';
 import type { RolloutRecord } from './snapshot.js';
+import { admitToTrial } from './trials.js';
 import { isOpen, nextOpening } from './windows.js';
 
 // Halting, moving from wave to wave, and dispatching.
@@ -90,6 +91,7 @@ function turnWave(draft: Draft): void {
 
 function dispatch(draft: Draft, entry: Entry): void {
   const { patch } = draft.snapshot;
+  if (!admitToTrial(draft.rollout, entry.node)) return;
   const stack = stackOf(entry.node);
   if (entry.member.phase === 'untouched') {
     draft.amend(entry, { previous: stack });
@@ -133,9 +135,9 @@ function summary({ counts }: Draft): string {
 
 function settle(draft: Draft): void {
   const { rollout, counts, now } = draft;
-  if (counts.applying + pendingSoFar(rollout) > 0) {
+  if (counts.applying > 0 || (counts.soaking === 0 && pendingSoFar(rollout) > 0)) {
     const queued = pendingSoFar(rollout);
-    const more = queued > 0 ? `; ${queued} more wait for a slot` : '';
+    const more = queued > 0 ? `; ${queued} more wait their turn` : '';
     draft.wait(
       'transitions',
       `Wave ${rollout.wave}: waiting for ${nodes(counts.applying)} to finish applying${more}.`,
@@ -149,6 +151,9 @@ function settle(draft: Draft): void {
     );
   } else if (counts.pending > 0) {
     draft.wait('transitions', `Wave ${rollout.wave} is about to start.`);
+  } else if (draft.snapshot.deserted && rollout.state === 'running') {
+    enter(rollout, 'aborted', 'All of its nodes were deleted.', now);
+    draft.announce('aborted', `The rollout of ${rollout.patch} is aborted`, rollout.reason);
   } else if (counts.patched === 0 && rollout.state === 'running') {
     draft.wait('nodes', `Waiting for a node that can take the patch: ${summary(draft)}`);
   } else {

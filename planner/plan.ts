@@ -6,11 +6,21 @@ import { review, reviewDeparture } from './review.js';
 import { endOutage, reviewSilence } from './silence.js';
 import type { Plan, Snapshot } from './snapshot.js';
 import { goBack, windDown } from './way-back.js';
+import { isOpen } from './windows.js';
 
 const SWEEP_MS = 1000;
 /** A sweep reads every watched node, so a large wave is swept less often. */
 const SWEPT_NODES_PER_MS = 20;
 const WINDOW_CHECK_MS = 60_000;
+
+/** A node that a pause caught before its first load must not make it after the window has closed. */
+function passOnMode(draft: Draft, entry: Entry): void {
+  const mode = wantedMode(draft.rollout);
+  const starts = mode === 'run' && entry.order?.mode === 'pause' && !draft.progress(entry)?.attempts;
+  if (starts && !isOpen(draft.rollout.policy.windows, draft.now))
+    draft.ground(entry, 'pending', null, { orderId: null });
+  else draft.setMode(entry, mode);
+}
 
 function stepForward(draft: Draft, present: Entry[], swept: boolean): void {
   const { rollout, snapshot } = draft;
@@ -19,9 +29,8 @@ function stepForward(draft: Draft, present: Entry[], swept: boolean): void {
   if (swept && snapshot.controlPlaneUp) reviewSilence(draft);
   haltOnTrouble(draft);
   if (swept && snapshot.controlPlaneUp) endOutage(draft);
+  for (const entry of present) if (entry.member.state === 'applying') passOnMode(draft, entry);
   if (wantedMode(rollout) === 'run') goForward(draft);
-  for (const entry of present)
-    if (entry.member.state === 'applying') draft.setMode(entry, wantedMode(rollout));
 }
 
 function schedule(draft: Draft, swept: boolean): void {

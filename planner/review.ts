@@ -9,7 +9,7 @@ import { isWatched } from './ledger.js';
 /** The node declined to load. That says nothing against the patch, so it is skipped and not failed. */
 const DECLINED = new Set(['forecast', 'foreign-patch', 'loads-disabled', 'needs-reboot']);
 /** Signs of harm that still count after the soak, for as long as the rollout is under way. */
-const HARM = new Set(['kernel-warning', 'health-command', 'quarantined']);
+export const HARM = new Set(['kernel-warning', 'health-command', 'quarantined']);
 
 const TAKEN_OVER: Why = { cause: 'taken-over', reason: 'A later rollout took over this node.' };
 const LOST_ORDER: Why = {
@@ -30,7 +30,7 @@ export function accepted({ node, member }: Pick<Entry, 'node' | 'member'>): bool
   return member.orderId !== null && node.acceptedOrder >= member.orderId;
 }
 
-function rebooted(entry: Entry): boolean {
+export function rebooted(entry: Entry): boolean {
   return accepted(entry) && entry.node.acceptedBoot !== entry.node.report.bootId;
 }
 
@@ -128,7 +128,9 @@ function reviewDeferred(draft: Draft, entry: Entry): void {
   // It may have been deferred in flight, and what happened to it since still counts.
   const harm = harmTo(draft, entry);
   if (harm && HARM.has(harm.cause)) draft.ground(entry, 'failed', harm);
-  else if (draft.progress(entry)?.state === 'converging') draft.move(entry, 'applying');
+  // An open transition is in flight whether or not there is a slot for it.
+  else if (draft.progress(entry)?.state === 'converging' && entry.node.report.transition)
+    draft.move(entry, 'applying');
   else requeue(draft, entry, null);
 }
 

@@ -34,10 +34,10 @@ function isOutage({ total, lost }: Losses, silentShare: number): boolean {
 }
 
 /** Patched nodes may be dying of the patch, so they count only where so few are untouched that chance could spare them. */
-function lostToOutage({ untouched, patched }: Witnesses, silentShare: number): number {
-  if (isOutage(untouched, silentShare)) return untouched.lost;
+function lostToOutage({ untouched, selected, patched }: Witnesses, silentShare: number): number {
+  if (isOutage(untouched, silentShare) || isOutage(selected, silentShare)) return untouched.lost;
   if (!isOutage(patched, silentShare)) return 0;
-  return (1 - patched.lost / patched.total) ** untouched.total > SPARED_BY_CHANCE ? patched.lost : 0;
+  return (1 - patched.lost / patched.total) ** selected.total > SPARED_BY_CHANCE ? patched.lost : 0;
 }
 
 /** An outage can end before any witness counts as lost, and agents then come back one by one. */

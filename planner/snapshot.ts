@@ -38,6 +38,11 @@ export interface RolloutRecord {
   ledger: Ledger;
   /** Nodes for each value of the `spreadBy` label, kept only where its limit is a share. */
   spreadSizes: [string, number][];
+  /**
+   * The kernels that the waves were planned over or that have since passed a canary, each with null; and
+   * those that came later and are on trial, each with the one node that may have the patch meanwhile.
+   */
+  kernels: [kernel: string, canary: string | null][];
   /** Nodes that were ever given the patch to load. */
   dispatched: number;
   /** Failures that an operator has resumed past. */
@@ -121,6 +126,8 @@ export interface PatchFacts {
   name: string;
   replace: boolean;
   hasObjects: boolean;
+  /** The later patches of its chain that are not withdrawn. */
+  supersededBy: string[];
   builds: { release: string; arch: string; replace: boolean | null }[];
 }
 
@@ -133,6 +140,8 @@ export interface Losses {
 /** The nodes that the patch is not suspected of silencing. */
 export interface Witnesses {
   untouched: Losses;
+  /** Those of the untouched that this rollout selects. An outage may reach no further than they do. */
+  selected: Losses;
   /** Those that have passed their soak. */
   patched: Losses;
   /** All that are still online have been heard since this. Null if none is. */
@@ -149,6 +158,8 @@ export interface Snapshot {
   subjects: Subject[];
   /** Changes wait that are not in `subjects`. One may be a failure, so nothing is dispatched. */
   backlog: boolean;
+  /** True if it waits for nodes, and all that it had were deleted. */
+  deserted: boolean;
   /** Nodes in flight for each value of the `spreadBy` label. */
   inFlightBySpread: Map<string, number>;
   /** For the span that `silenceSpan` gives, if it gives one. */

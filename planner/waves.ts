@@ -107,17 +107,16 @@ export function openRollout(
   // A node that already runs the patch would be a canary that tests nothing.
   const running: NodeFacts[] = [];
   const leftOut = new Map<NodeFacts, Why & { state: 'skipped' | 'deferred' }>();
-  const eligible: NodeFacts[] = [];
   for (const node of fleet.toSorted((a, b) => compare(a.name, b.name) || compare(a.id, b.id))) {
     const why = obstacle(patch, policy, node);
     if (why) leftOut.set(node, { state: 'skipped', ...why });
     else if (!isOnline(node, now)) leftOut.set(node, { state: 'deferred', ...OFFLINE });
     else (stackOf(node).includes(patch.name) ? running : fresh).push(node);
-    if (!why) eligible.push(node);
   }
 
-  // With nobody eligible yet, nodes that become so must still meet a canary.
-  const sizes = waveSizes(policy.waves, eligible.length || fleet.length);
+  // Dead nodes must not swell a canary. With nobody ready yet, those that become so must still meet one.
+  const ready = [...fresh, ...running];
+  const sizes = waveSizes(policy.waves, ready.length || fleet.length);
   const waveAt = sizes.flatMap((size, index) => Array<number>(size).fill(index + 1));
   const ledger: Ledger = sizes.map(() => ({}));
   const members = [...canariesFirst(fresh, policy), ...running, ...leftOut.keys()].map((node, rank) => {
@@ -130,7 +129,7 @@ export function openRollout(
     return { node, member };
   });
 
-  const spread = keepsSpreadSizes(policy) ? [...groupsOf(eligible, (node) => spreadOf(policy, node))] : [];
+  const spread = keepsSpreadSizes(policy) ? [...groupsOf(ready, (node) => spreadOf(policy, node))] : [];
   const rollout: RolloutRecord = {
     id,
     patch: patch.name,
@@ -152,6 +151,7 @@ export function openRollout(
     approved: [],
     ledger,
     spreadSizes: spread.map(([value, group]) => [value, group.length]),
+    kernels: sizes.length > 1 ? [...groupsOf(ready, kernelOf).keys()].map((kernel) => [kernel, null]) : [],
     dispatched: 0,
     failuresAccepted: 0,
     silent: 0,

@@ -2,7 +2,7 @@ import type { Draft, Entry } from './draft.js';
 import { stackOf, type Why } from './eligibility.js';
 import { nodes } from './ledger.js';
 import { enter } from './pauses.js';
-import { onAnotherKernel, whyOf } from './review.js';
+import { HARM, onAnotherKernel, rebooted, whyOf } from './review.js';
 
 // Rolling back, and winding down after an abort.
 
@@ -58,7 +58,8 @@ function isInFlight(draft: Draft, entry: Entry): boolean {
 function reviewForRollback(draft: Draft, entry: Entry): void {
   const { state, phase } = entry.member;
   if (state === 'rolling_back') return reviewGoingBack(draft, entry);
-  if (phase === 'back' && state === 'failed' && draft.retried(entry)) {
+  // A reboot frees pinned modules and clears system states, so the way back may be open now.
+  if (phase === 'back' && state === 'failed' && (draft.retried(entry) || rebooted(entry))) {
     draft.amend(entry, { phase: 'forward' });
   } else if (phase === 'back' && (state === 'rolled_back' || leftNoTrace(entry))) {
     draft.release(entry);
@@ -126,8 +127,11 @@ export function windDown(draft: Draft, present: Entry[]): void {
     const { state, phase } = entry.member;
     if (phase === 'untouched' || phase === 'released' || state === 'failed' || state === 'rolled_back')
       continue;
+    const failure = draft.progress(entry)?.failure;
     // An abort can cut a rollback short, and a second rollback must find these nodes again.
-    if (draft.hasPatch(entry)) draft.ground(entry, 'patched', null, { phase: 'forward' });
+    if (failure && HARM.has(failure.code))
+      draft.ground(entry, 'failed', whyOf(failure), { phase: 'forward' });
+    else if (draft.hasPatch(entry)) draft.ground(entry, 'patched', null, { phase: 'forward' });
     else draft.ground(entry, 'skipped', ABORTED, { phase: 'forward' });
   }
   releaseUntouched(draft, draft.entries);

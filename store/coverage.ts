@@ -13,7 +13,7 @@ import { allOf, iso, selectRows, sql } from './sql.js';
 const SUMMARY_CVES = 100;
 
 /** Nodes that are alike in everything that coverage looks at. A fleet has few kinds, however large it is. */
-interface Cohort {
+export interface Cohort {
   kernel: KernelKind;
   release: string;
   status: NodeStatus;
@@ -22,7 +22,7 @@ interface Cohort {
   nodes: number;
 }
 
-function cohortsOf(db: Database): Promise<Cohort[]> {
+export function cohortsOf(db: Database): Promise<Cohort[]> {
   return selectRows(
     db.prisma,
     sql`SELECT n.kernel, n.release, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot", n.in_force AS "inForce", count(*) AS nodes
@@ -53,11 +53,11 @@ function coverageOf(cohorts: Cohort[], id: string, patches: string[]): CveCovera
 const CVES = sql`SELECT cve AS id, array_agg(name ORDER BY created_at) AS patches FROM patches, unnest(cves) cve`;
 type CveRow = Pick<CveCoverage, 'id' | 'patches'>;
 
-export async function fleetSummary(db: Database): Promise<FleetSummary> {
-  const [cohorts, cves] = await Promise.all([
-    cohortsOf(db),
-    selectRows<CveRow>(db.prisma, sql`${CVES} GROUP BY cve ORDER BY min(created_at) DESC, cve DESC`),
-  ]);
+export async function fleetSummary(db: Database, cohorts: Cohort[]): Promise<FleetSummary> {
+  const cves = await selectRows<CveRow>(
+    db.prisma,
+    sql`${CVES} GROUP BY cve ORDER BY min(created_at) DESC, cve DESC`,
+  );
   const known = cohorts.filter(isKnown);
   const distinct = (values: string[]): string[] => [...new Set(values)].sort();
   const statuses = NodeStatus.options.map((status) => [
@@ -84,15 +84,16 @@ export async function fleetSummary(db: Database): Promise<FleetSummary> {
   };
 }
 
-export async function listCves(db: Database, { limit, cursor }: PageQuery): Promise<Page<CveCoverage>> {
+export async function listCves(
+  db: Database,
+  cohorts: Cohort[],
+  { limit, cursor }: PageQuery,
+): Promise<Page<CveCoverage>> {
   const after = readCursor(cursor, ByName);
-  const [cohorts, cves] = await Promise.all([
-    cohortsOf(db),
-    selectRows<CveRow>(
-      db.prisma,
-      sql`${CVES} WHERE ${allOf(after && sql`cve < ${after[0]}`)} GROUP BY cve ORDER BY cve DESC LIMIT ${limit + 1}`,
-    ),
-  ]);
+  const cves = await selectRows<CveRow>(
+    db.prisma,
+    sql`${CVES} WHERE ${allOf(after && sql`cve < ${after[0]}`)} GROUP BY cve ORDER BY cve DESC LIMIT ${limit + 1}`,
+  );
   return toPage(
     cves.map(({ id, patches }) => coverageOf(cohorts, id, patches)),
     limit,
@@ -132,8 +133,7 @@ export async function listCveNodes(
   return toPage(rows, limit, ({ name, node }) => [name, node]);
 }
 
-export async function getCve(db: Database, id: string, query: CveQuery): Promise<Cve> {
+export async function getCve(db: Database, cohorts: Cohort[], id: string, query: CveQuery): Promise<Cve> {
   const patches = await patchesClosing(db, id);
-  const [cohorts, page] = await Promise.all([cohortsOf(db), listCveNodes(db, patches, query)]);
-  return { ...coverageOf(cohorts, id, patches), ...page };
+  return { ...coverageOf(cohorts, id, patches), ...(await listCveNodes(db, patches, query)) };
 }

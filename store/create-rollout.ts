@@ -12,7 +12,7 @@ import { takeGate } from './locks.js';
 import { writeMembers } from './members.js';
 import { announceNodes, NEXT_GENERATION } from './node-changes.js';
 import { matching, selectNodes } from './node-facts.js';
-import { findPatch, refuseWithdrawn, toPatchFacts } from './patches.js';
+import { findPatch, refuseWithdrawn, loadPatchFacts } from './patches.js';
 import { getPolicy } from './policies.js';
 import { toColumns, toRollout } from './rollout-row.js';
 import { selectRows, sql } from './sql.js';
@@ -45,7 +45,7 @@ async function open(db: Queryable, input: RolloutInput): Promise<Opening & { now
   const fleet = await selectNodes(db, input.selector);
   if (fleet.length === 0)
     throw new Refusal(422, 'no-nodes', `No node matches the selector ${JSON.stringify(input.selector)}.`);
-  return { ...openRollout(randomUUID(), toPatchFacts(patch), policy, fleet, now), now };
+  return { ...openRollout(randomUUID(), await loadPatchFacts(db, patch), policy, fleet, now), now };
 }
 
 export async function dryRunRollout(db: Database, input: RolloutInput): Promise<DryRun> {

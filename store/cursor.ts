@@ -5,7 +5,7 @@ import { Id, line, Timestamp } from '../protocol/text.js';
 
 export const ByName = z.tuple([line(253)]);
 export const ByNameAndId = z.tuple([line(253), Id]);
-const Moment = Timestamp.refine((at) => /^[12]/.test(at));
+const Moment = Timestamp.refine((at) => /^[12].*Z$/.test(at));
 export const ByTimeAndId = z.tuple([Moment, Id]);
 export const ByTimeAndName = z.tuple([Moment, line(253)]);
 

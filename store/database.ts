@@ -32,7 +32,7 @@ export function openDatabase(url: string, log: Logger): Database {
     keepAlive: true,
     idle_in_transaction_session_timeout: IDLE_IN_TRANSACTION_MS,
     // Prisma reads timestamps as UTC. Compiling a batch query costs more than running it.
-    options: '-c timezone=UTC -c jit=off -c work_mem=32MB',
+    options: '-c timezone=UTC -c jit=off -c work_mem=32MB -c random_page_cost=1.1',
   });
   const onError = (error: Error): void => log.warn({ error: error.message }, 'lost a database connection');
   pool.on('error', () => undefined);

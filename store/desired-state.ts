@@ -22,14 +22,19 @@ interface Row extends Kernel {
   forecasts: { id: string; patch: string; replaceForeign: boolean }[] | null;
 }
 
-function desiredPatch(patch: PatchWithBuilds, kind: KernelKind, kernel: Kernel): DesiredPatch {
-  const { name, replace } = patch;
+/** A node can keep a patch that the database lacks, and fails its order if it would have to load it. */
+function desiredPatch(
+  name: string,
+  patch: PatchWithBuilds | undefined,
+  kind: KernelKind,
+  kernel: Kernel,
+): DesiredPatch {
+  const bare = { name, module: name.replace(/\W/g, '_').slice(0, MODULE_NAME_LENGTH), build: null };
+  if (!patch) return { ...bare, replace: false, objects: null, states: [] };
+  const { replace } = patch;
   const { objects, states } = contentsOf(patch);
   const row = patch.builds.find(({ release, arch }) => release === kernel.release && arch === kernel.arch);
-  if (kind === 'in-process' || !row) {
-    const module = name.replace(/\W/g, '_').slice(0, MODULE_NAME_LENGTH);
-    return { name, module, replace, objects, states: states ?? [], build: null };
-  }
+  if (kind === 'in-process' || !row) return { ...bare, replace, objects, states: states ?? [] };
   const { module, sha256, size, vermagic, moduleSigned, signatures, ...own } = toBuild(row);
   // What the module says of itself counts for more than what its patch declares.
   return {
@@ -71,8 +76,13 @@ export async function desiredStates(db: Database, ids: string[]): Promise<(Desir
     }),
   ]);
   const withdrawn = withdrawnRows.map(({ name }) => name);
-  const described = (name: string, kind: KernelKind, kernel: Kernel): DesiredPatch[] =>
-    patches.filter((patch) => patch.name === name).map((patch) => desiredPatch(patch, kind, kernel));
+  const described = (name: string, kind: KernelKind, kernel: Kernel): DesiredPatch =>
+    desiredPatch(
+      name,
+      patches.find((patch) => patch.name === name),
+      kind,
+      kernel,
+    );
 
   const states = new Map<string, Desired>();
   for (const row of rows) {
@@ -80,13 +90,12 @@ export async function desiredStates(db: Database, ids: string[]): Promise<(Desir
     let order: Order | null = null;
     if (row.order) {
       const { terms, patches: wanted, ...head } = row.order;
-      const stack = wanted.flatMap((name) => described(name, kernel, head));
-      // An order with a patch left out would unload that patch.
-      if (stack.length === wanted.length) order = { ...head, ...terms, patches: stack };
+      order = { ...head, ...terms, patches: wanted.map((name) => described(name, kernel, head)) };
     }
-    const forecasts = (row.forecasts ?? []).flatMap((asked) =>
-      described(asked.patch, kernel, row).map((patch) => ({ ...asked, patch })),
-    );
+    const forecasts = (row.forecasts ?? []).map((asked) => ({
+      ...asked,
+      patch: described(asked.patch, kernel, row),
+    }));
     states.set(id, { generation, order, withdrawn, action, forecasts });
   }
   return ids.map((id) => states.get(id) ?? null);

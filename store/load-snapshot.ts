@@ -78,9 +78,12 @@ async function loadWitnesses(
   span: { from: number; to: number },
 ): Promise<Witnesses> {
   const online = sql`n.online_until > ${fromEpochMs(now)}`;
-  const groups = await selectRows<Losses & { patched: boolean; heardSince: number | null }>(
+  const groups = await selectRows<
+    Losses & { patched: boolean; selected: boolean; heardSince: number | null }
+  >(
     tx,
-    sql`SELECT m.state IS NOT DISTINCT FROM 'patched' AS patched, count(*) AS total,
+    sql`SELECT m.state IS NOT DISTINCT FROM 'patched' AS patched,
+               o.rollout_id IS NOT DISTINCT FROM ${rolloutId}::uuid AS selected, count(*) AS total,
                count(*) FILTER (WHERE NOT ${online} AND n.last_seen_at < ${fromEpochMs(span.to)}) AS lost,
                ${epochMs(sql`min(n.last_seen_at) FILTER (WHERE ${online})`)} AS "heardSince"
         FROM nodes n JOIN node_orders o ON o.node_id = n.id
@@ -88,13 +91,26 @@ async function loadWitnesses(
         WHERE n.deleted_at IS NULL AND n.online_until > ${fromEpochMs(span.from)} AND CASE
           WHEN o.watched THEN n.accepted_order < o.order_id
           ELSE m.node_id IS NULL OR m.state IN ('patched', 'deferred', 'skipped') END
-        GROUP BY 1`,
+        GROUP BY 1, 2`,
   );
-  const group = (patched: boolean): Losses =>
-    groups.find((found) => found.patched === patched) ?? { total: 0, lost: 0 };
+  const sum = (matches: (group: (typeof groups)[number]) => boolean): Losses =>
+    groups
+      .filter(matches)
+      .reduce((a, b) => ({ total: a.total + b.total, lost: a.lost + b.lost }), { total: 0, lost: 0 });
   const heard = groups.flatMap(({ heardSince }) => heardSince ?? []);
   const heardSince = heard.length > 0 ? Math.min(...heard) : null;
-  return { untouched: group(false), patched: group(true), heardSince };
+  return {
+    untouched: sum(({ patched }) => !patched),
+    selected: sum(({ patched, selected }) => selected && !patched),
+    patched: sum(({ patched }) => patched),
+    heardSince,
+  };
+}
+
+async function isDeserted(tx: Queryable, { id, waiting }: RolloutRecord): Promise<boolean> {
+  if (waiting?.for !== 'nodes') return false;
+  const where = { rolloutId: id, node: { deletedAt: null } };
+  return (await tx.nodeOrder.findFirst({ where, select: { nodeId: true } })) === null;
 }
 
 /** Empties part of the inbox, so the plan must be applied in the same transaction. */
@@ -113,5 +129,16 @@ export async function loadSnapshot(
   const subjects = queries.length > 0 ? await loadSubjects(tx, rollout.id, unionOf(queries)) : [];
   const span = now >= rollout.sweepAt && rollout.state !== 'paused' ? silenceSpan(subjects, now) : null;
   const witnesses = span && (await loadWitnesses(tx, rollout.id, now, span));
-  return { now, rollout, patch, controlPlaneUp, subjects, backlog, inFlightBySpread: spread, witnesses };
+  const deserted = await isDeserted(tx, rollout);
+  return {
+    now,
+    rollout,
+    patch,
+    controlPlaneUp,
+    subjects,
+    backlog,
+    deserted,
+    inFlightBySpread: spread,
+    witnesses,
+  };
 }

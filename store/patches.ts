@@ -52,8 +52,16 @@ export function toPatch(row: PatchWithBuilds): Patch {
   };
 }
 
-export function toPatchFacts({ name, replace, objects, builds }: PatchWithBuilds): PatchFacts {
-  return { name, replace, hasObjects: objects !== null, builds };
+export async function loadPatchFacts(
+  db: Queryable,
+  { name, replace, objects, builds }: PatchWithBuilds,
+): Promise<PatchFacts> {
+  const later = await db.$queryRaw<{ name: string }[]>`
+    WITH RECURSIVE chain AS (
+      SELECT name, withdrawn_at FROM patches WHERE supersedes = ${name}
+      UNION ALL SELECT p.name, p.withdrawn_at FROM patches p JOIN chain ON p.supersedes = chain.name)
+    SELECT name FROM chain WHERE withdrawn_at IS NULL`;
+  return { name, replace, hasObjects: objects !== null, builds, supersededBy: later.map((row) => row.name) };
 }
 
 export async function findPatch(db: Queryable, name: string): Promise<PatchWithBuilds> {

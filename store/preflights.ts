@@ -20,7 +20,7 @@ import { bumpGenerations } from './node-changes.js';
 import { selectNodes } from './node-facts.js';
 import { GROUP, LARGEST_GROUPS } from './node-groups.js';
 import { afterNode } from './nodes.js';
-import { findPatch, toPatchFacts } from './patches.js';
+import { findPatch, loadPatchFacts } from './patches.js';
 import { allOf, chunksOf, iso, jsonb, selectRows, type Sql, sql, uuids } from './sql.js';
 
 const WRITE_BATCH = 5000;
@@ -36,7 +36,7 @@ export async function createPreflight(
   const { selector, foreignPatches, patch: patchName } = input;
   return db.transaction(async (tx) => {
     await takeGate(tx, 'alone');
-    const patch = toPatchFacts(await findPatch(tx, patchName));
+    const patch = await loadPatchFacts(tx, await findPatch(tx, patchName));
     const now = await databaseNow(tx);
     const fleet = await selectNodes(tx, selector);
     if (fleet.length === 0)

@@ -1,7 +1,7 @@
 import type { Database, Queryable } from './database.js';
 import { recordEvents } from './events.js';
 import { reconsider, toInboxes } from './inbox.js';
-import { selectRows, sql, uuids } from './sql.js';
+import { selectRows, sql } from './sql.js';
 
 export const REPORTS_CHANNEL = 'klpfleet_reports';
 
@@ -18,10 +18,6 @@ export interface Heartbeat {
  */
 export const WAS_AWAY = sql`n.online_until <= now() + (n.online_until - n.last_seen_at) / 4`;
 
-function integers(values: number[]): string {
-  return `{${values.map(Math.round).join(',')}}`;
-}
-
 /** Returns how many nodes had been offline. A locked row is being written by something at least as fresh. */
 export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise<number> {
   const [row] = await selectRows<{ returned: number }>(
@@ -29,14 +25,13 @@ export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise
     sql`SELECT count(*) AS returned FROM taken WHERE returned`,
     sql`
     WITH taken AS MATERIALIZED (
-      SELECT b.id, b.online_ms, now() - b.age_ms * interval '1 ms' AS at, ${WAS_AWAY} AS returned
-      FROM unnest(${uuids(beats.map(({ id }) => id))}, ${integers(beats.map(({ ageMs }) => ageMs))}::text::int[],
-                  ${integers(beats.map(({ onlineMs }) => onlineMs))}::text::int[]) AS b(id, age_ms, online_ms),
-           LATERAL (SELECT online_until, last_seen_at FROM nodes WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n
+      SELECT b.id, b."onlineMs" AS online_ms, now() - b."ageMs" * interval '1 ms' AS at, ${WAS_AWAY} AS returned, n.place
+      FROM json_to_recordset(${JSON.stringify(beats)}::json) AS b(id uuid, "ageMs" int, "onlineMs" int), LATERAL (
+        SELECT ctid AS place, online_until, last_seen_at FROM nodes WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n
     ), written AS (
       -- A heartbeat that waited out the database's absence must not take fresh grace away.
       UPDATE nodes n SET last_seen_at = t.at, online_until = greatest(n.online_until, t.at + t.online_ms * interval '1 ms')
-      FROM taken t WHERE n.id = t.id AND n.last_seen_at < t.at
+      FROM taken t WHERE n.ctid = t.place AND n.last_seen_at < t.at
     ), due AS (${toInboxes(sql`SELECT id FROM taken WHERE returned`)})`,
   );
   return row?.returned ?? 0;

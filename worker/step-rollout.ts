@@ -6,7 +6,7 @@ import type { Database } from '../store/database.js';
 import { learnObjects } from '../store/learn-objects.js';
 import { loadSnapshot } from '../store/load-snapshot.js';
 import { takeGate } from '../store/locks.js';
-import { findPatch, toPatchFacts } from '../store/patches.js';
+import { findPatch, loadPatchFacts } from '../store/patches.js';
 import { lockRollout, toRecord } from '../store/rollout-row.js';
 
 /** One node of each real kernel that completed the patch in this step. A simulated one only repeats what it was told. */
@@ -30,7 +30,7 @@ export async function stepRollout(
     const row = await lockRollout(tx, id);
     if (!row) return { again: false, dueInMs: null };
     const patch = await findPatch(tx, row.patchName);
-    const snapshot = await loadSnapshot(tx, toRecord(row), toPatchFacts(patch));
+    const snapshot = await loadSnapshot(tx, toRecord(row), await loadPatchFacts(tx, patch));
     const plan = planStep(snapshot);
     await applyPlan(tx, plan, snapshot.now);
     for (const node of newlyPatched(snapshot, plan))

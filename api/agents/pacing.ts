@@ -27,5 +27,5 @@ export function jittered(intervalMs: number): number {
 
 /** How long after a sync a node still counts as online. */
 export function onlineMsFor(settings: ApiSettings, intervalMs: number): number {
-  return 2 * intervalMs + settings.silenceGraceMs;
+  return Math.round(2 * intervalMs + settings.silenceGraceMs);
 }

@@ -10,6 +10,8 @@ import type { Session } from './sessions.js';
 const FLUSH_MS = 500;
 const FLUSH_BATCH = 5000;
 const RECOUNT_MS = 5000;
+/** Of the interval. It is less than the shortest that jitter makes it, so a punctual sync is always noted. */
+const NOTE_AFTER = 0.75;
 /** Time enough for a node's return to be stored, and for the steps that began before that to end. */
 const SETTLING_MS = 5000;
 
@@ -46,7 +48,7 @@ export class Presence {
   /** A node that syncs faster than it was told to is not written down any faster. */
   noteSync(session: Session, intervalMs: number): void {
     const now = performance.now();
-    if (now - session.notedAt < intervalMs / 2 && intervalMs === session.notedIntervalMs) return;
+    if (now - session.notedAt < intervalMs * NOTE_AFTER && intervalMs === session.notedIntervalMs) return;
     this.note(session, intervalMs, now);
     this.heard.add(session);
   }
@@ -86,7 +88,7 @@ export class Presence {
         const now = performance.now();
         const beats = chunk.map(({ id, notedAt, notedIntervalMs }) => ({
           id,
-          ageMs: now - notedAt,
+          ageMs: Math.round(now - notedAt),
           onlineMs: onlineMsFor(this.settings, notedIntervalMs),
         }));
         if ((await storeHeartbeats(this.db, beats)) > 0) this.news = true;

@@ -13,7 +13,8 @@ import { jittered, onlineMsFor } from './pacing.js';
 import type { Presence } from './presence.js';
 import type { Session, Sessions } from './sessions.js';
 
-const REPORT_BATCH = 500;
+/** Small enough that PostgreSQL stores one batch while we answer the last and read the next. */
+const REPORT_BATCH = 200;
 const DESIRED_BATCH = 2000;
 
 export function unknownNode(): Refusal {
@@ -44,6 +45,7 @@ export class Syncs {
   private readonly gated: Batcher<IncomingReport, boolean>;
   private readonly desired: Batcher<string, Desired | null>;
   private closing = false;
+  private turn: Promise<void> | null = null;
 
   constructor(
     db: Database,
@@ -83,7 +85,7 @@ export class Syncs {
       nextMs = session.generation > generation ? 0 : nextMs - holdMs;
       const displaced = this.turnAway(session, request);
       if (displaced) return displaced;
-    }
+    } else if (!report) await this.endOfTurn();
     if (this.closing) response.setHeader('connection', 'close');
     if (session.generation <= generation) return { status: 'ok', nextMs, watched: session.watched };
     const desired = await this.desired.submit(session.id);
@@ -110,6 +112,16 @@ export class Syncs {
     if (session.instance !== instance || seq <= session.seq) return;
     session.seq = seq;
     session.inTransition = report.transition !== null;
+  }
+
+  /** Reading all the requests that have arrived and then writing all the answers is much cheaper than alternating. */
+  private endOfTurn(): Promise<void> {
+    return (this.turn ??= new Promise((resolve) => {
+      setImmediate(() => {
+        this.turn = null;
+        resolve();
+      });
+    }));
   }
 
   private turnAway(session: Session, { instance, claim }: SyncRequest): SyncAnswer | null {

@@ -1,4 +1,4 @@
-import { getCve, fleetSummary, listCves } from '../../store/coverage.js';
+import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/coverage.js';
 import { addSignature } from '../../store/builds.js';
 import { createRollout, dryRunRollout } from '../../store/create-rollout.js';
 import type { Cause } from '../../store/events.js';
@@ -22,6 +22,7 @@ import { createToken, listTokens, revokeToken } from '../../store/tokens.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import type { ApiContext } from '../context.js';
+import { census } from './census.js';
 import type { ChangeStream } from './change-stream.js';
 import { exportCve } from './cve-export.js';
 import type { Call, Handlers } from './handler.js';
@@ -42,6 +43,7 @@ function idempotencyKeyOf({ request }: Call<'createRollout'>): string | null {
 /** One for every route in the table, which the compiler checks. */
 export function operatorHandlers(context: ApiContext, stream: ChangeStream): Handlers {
   const { db, settings } = context;
+  const cohorts = census(() => cohortsOf(db));
   const act =
     (action: RolloutAction): ((call: Call<RolloutAction>) => Promise<Rollout>) =>
     (call) =>
@@ -98,10 +100,10 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
     getPreflight: ({ params }) => getPreflight(db, params.id),
     listPreflightNodes: ({ params, query }) => listPreflightNodes(db, params.id, query),
 
-    getFleet: () => fleetSummary(db),
+    getFleet: async () => fleetSummary(db, await cohorts()),
     getFleetMap: ({ query }) => fleetMap(db, query),
-    listCves: ({ query }) => listCves(db, query),
-    getCve: ({ params, query }) => getCve(db, params.id, query),
+    listCves: async ({ query }) => listCves(db, await cohorts(), query),
+    getCve: async ({ params, query }) => getCve(db, await cohorts(), params.id, query),
     exportCve: ({ params, reply }) => exportCve(db, params.id, reply),
     listEvents: ({ query }) => listEvents(db, query),
     stream: ({ request, reply }) => stream.open(request, reply),

@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { type AddressInfo, isIPv6 } from 'node:net';
 import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
+import { setFlagsFromString } from 'node:v8';
 import { type Command, Option } from 'commander';
 import { buildApi } from '../../api/app.js';
 import { type ApiSettings, DEFAULT_API_SETTINGS as DEFAULTS } from '../../api/settings.js';
@@ -119,6 +120,8 @@ export async function runApi(
   { db, log }: Storage,
   lifetime: Lifetime,
 ): Promise<string> {
+  // After a burst of requests that wait for the database, V8 would take every later request for long-lived.
+  setFlagsFromString('--no-allocation-site-pretenuring');
   const app = await buildApi({ db, log, settings });
   lifetime.onStop(() => app.close());
   const listen = (at: number): Promise<string> => app.listen({ host, port: at, backlog: LISTEN_BACKLOG });

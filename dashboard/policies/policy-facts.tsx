@@ -28,6 +28,7 @@ export function PolicyFacts({ policy }: { policy: Policy }): VNode {
           : null,
         Preflight:
           preflight && `${preflight === 'skip' ? 'Skip' : 'Halt at'} a node that is forecast to fail`,
+        'Newer patches': policy.newerPatches === 'keep' ? 'Never downgraded' : 'May be downgraded',
         'Foreign patches': policy.foreignPatches === 'keep' ? 'Never replaced' : 'May be replaced',
       }}
     />

@@ -255,3 +255,49 @@ test('retention removes old events, preflights and deleted nodes with their repo
   await step(ids[2]!);
   expect((await nodes[0]!.shown()).desired).toEqual(['two']);
 });
+
+test('an older patch does not replace one that supersedes it, unless the policy says so or that one is withdrawn', async () => {
+  const { admin, client, nodes } = await fleetRig(['a']);
+  await admin('post', '/v1/patches', { name: 'two', supersedes: 'fix' }).expect(201);
+  await admin('post', '/v1/patches', { name: 'three', supersedes: 'two' }).expect(201);
+  await nodes[0]!.report({ patches: [loadedPatch('three')] });
+  const leftOut = async (policy: object) =>
+    (await client.call('dryRunRollout', { body: { patch: 'fix', selector: {}, policy } })).leftOut;
+  expect(await leftOut({})).toMatchObject([
+    { cause: 'superseded', reason: expect.stringContaining('three') },
+  ]);
+  expect(await leftOut({ newerPatches: 'replace' })).toEqual([]);
+  await admin('post', '/v1/patches/three/withdraw').expect(200);
+  expect(await leftOut({})).toEqual([]);
+});
+
+test('an outage of the few nodes that a rollout selects is an outage, however large the rest of the fleet', async () => {
+  const { plane, admin, enrol, step } = await fleetRig([]);
+  const inZone = (zone: string, count: number) =>
+    Promise.all(
+      Array.from({ length: count }, (_, index) =>
+        enrol({ name: `${zone}${index}`, kernel: 'in-process', labels: { zone } }),
+      ),
+    );
+  const [[canary]] = await Promise.all([inZone('a', 3), inZone('b', 60)]);
+  const policy = { waves: [1, '100%'], onFailure: 'rollback' };
+  const { id } = (await admin('post', '/v1/rollouts', { patch: 'fix', selector: { zone: 'a' }, policy }))
+    .body;
+  await eventually(
+    () => step(id),
+    ({ counts }) => counts.applying === 1,
+  );
+  await canary!.report(progress((await canary!.order()).id, 'converging'));
+  const cutOff = () => plane.db.prisma.$executeRaw`
+    UPDATE nodes SET last_seen_at = now() - interval '2 min', online_until = now() - interval '1 min' WHERE name LIKE 'a%'`;
+  const judged = await eventually(
+    () => cutOff().then(() => step(id)),
+    ({ state }) => state !== 'running',
+  );
+  expect(judged).toMatchObject({ state: 'paused', pausedBy: 'outage' });
+});
+
+test('an id that is no UUID is not found', async () => {
+  const { admin } = await rig();
+  for (const kind of ['rollouts', 'nodes', 'preflights']) await admin('get', `/v1/${kind}/nope`).expect(404);
+});

@@ -196,6 +196,8 @@ export class LedgerWorld {
       controlPlaneUp: this.controlPlaneUp,
       subjects,
       backlog: inbox.length > 0,
+      deserted:
+        record.waiting?.for === 'nodes' && [...this.nodes.values()].every(({ facts }) => facts.deleted),
       inFlightBySpread,
       witnesses,
     };
@@ -280,6 +282,7 @@ export class LedgerWorld {
     const online = [...untouched, ...patched].filter(({ onlineUntil }) => onlineUntil > this.now());
     return {
       untouched: losses(untouched),
+      selected: losses(untouched.filter(({ id }) => members.has(id))),
       patched: losses(patched),
       heardSince: online.length > 0 ? Math.min(...online.map(({ lastSeenAt }) => lastSeenAt)) : null,
     };

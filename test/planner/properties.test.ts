@@ -175,7 +175,8 @@ test('a fleet that is mended after any mishaps ends up patched, and stays so und
       runMishaps(fleet, rollout, script);
       for (const puppet of fleet.all) Object.assign(puppet, { connected: true, fails: {} });
       const left = fleet.all.filter(({ id }) => !fleet.world.nodes.get(id)!.facts.deleted);
-      fc.pre(left.length > 0);
+      // It ends by itself if all of its nodes were deleted.
+      fc.pre(left.length > 0 && rollout.record.state !== 'aborted');
       const allRun = (name: string) => left.every(({ report }) => report.patches[0]?.name === name);
       fleet.until(() => {
         for (const action of ['retry', 'resume', 'approve'] as const) {

@@ -21,7 +21,7 @@ export interface Puppet {
 }
 
 export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): PatchFacts {
-  return { name, replace: true, hasObjects: true, builds: [], ...fields };
+  return { name, replace: true, hasObjects: true, builds: [], supersededBy: [], ...fields };
 }
 
 /** Nodes that do just what a test tells them, around the real planner. A tick is one second. */
@@ -91,7 +91,7 @@ export class Puppets {
       order: {
         id: order.id,
         state,
-        attempts: 1,
+        attempts: state === 'accepted' ? 0 : 1,
         detail: null,
         failure: code ? { code, message: code, log: [] } : null,
       },

@@ -135,3 +135,44 @@ test("a step's cost follows the nodes in flight, not the size of the fleet", () 
   expect(counts(rollout).patched).toBeGreaterThanOrEqual(15);
   expect(most).toBeLessThanOrEqual(10);
 });
+
+test('offline nodes swell neither a canary nor a share of nodes in flight', () => {
+  const fleet = new Puppets(100);
+  for (const puppet of fleet.all.slice(20)) puppet.connected = false;
+  fleet.tick(60);
+  const rollout = fleet.start({ waves: ['50%', '100%'], maxInFlight: '10%' });
+  expect(rollout.record.waveSizes).toEqual([10, 10]);
+  expect(counts(rollout).applying).toBe(2);
+});
+
+test('a kernel that comes after the waves were planned gets a canary of its own', () => {
+  const fleet = new Puppets(4);
+  const rollout = fleet.start({ waves: [1, '100%'], soak: '20s', maxFailures: 1 });
+  fleet.until(() => rollout.record.state === 'succeeded');
+  const late = Array.from({ length: 10 }, () => fleet.add({ report: { release: 'new' } }));
+  late[0]!.fails.fix = 'load-refused';
+  fleet.tick(15);
+  expect(counts(rollout)).toMatchObject({ failed: 1, soaking: 1, pending: 8 });
+  expect(rollout.record.waiting?.for).toBe('soak');
+  fleet.until(() => counts(rollout).applying === 8, 20);
+});
+
+test('a rollout whose nodes were all deleted ends', () => {
+  const fleet = new Puppets(2);
+  const rollout = fleet.start({ waves: [1, '100%'] });
+  for (const { id } of fleet.all) fleet.world.delete(id);
+  fleet.tick();
+  expect(rollout.record).toMatchObject({ state: 'aborted', reason: 'All of its nodes were deleted.' });
+});
+
+test('an abort does not hide harm that a node reports', () => {
+  const fleet = new Puppets(1);
+  const rollout = fleet.start({ soak: '1h' });
+  fleet.until(() => counts(rollout).soaking === 1);
+  fleet.world.act(rollout, 'abort');
+  const [puppet] = fleet.all;
+  const failure = { code: 'kernel-warning', message: 'WARNING', log: [] };
+  fleet.say(puppet!, { order: { ...puppet!.report.order!, state: 'failed', failure } });
+  fleet.tick();
+  expect(counts(rollout)).toMatchObject({ failed: 1, patched: 0 });
+});

@@ -81,3 +81,15 @@ test('work starts when the window opens and stops when it closes, and a rollback
   fleet.until(() => rollout.record.state === 'rolled_back', 200);
   expect(counts(rollout).rolled_back).toBe(starts.length);
 });
+
+test('a node that a pause caught before its load does not start it after the window has closed', () => {
+  const fleet = new Puppets(1);
+  const rollout = fleet.start({ windows: [{ from: '12:00', to: '12:01' }] });
+  fleet.world.act(rollout, 'pause');
+  fleet.world.work();
+  fleet.tick(120);
+  fleet.world.act(rollout, 'resume');
+  fleet.tick(10);
+  expect(fleet.all[0]!.report.patches).toEqual([]);
+  expect(rollout.record.waiting?.for).toBe('window');
+});

@@ -17,6 +17,7 @@ test('every field has a cautious default, and the last four are off', () => {
     maxFailures: 0,
     onFailure: 'pause',
     foreignPatches: 'keep',
+    newerPatches: 'keep',
   });
 });
 

@@ -54,7 +54,7 @@ test.concurrent('stacked patches go on and come off one at a time', async (t) =>
 });
 
 test.concurrent('a node that cannot go back past a system state says so and stays protected', async (t) => {
-  const { start, patch, running } = await scene(t, [{ count: 1, workload: 'none' }]);
+  const { start, patch, running, nodes } = await scene(t, [{ count: 1, workload: 'none' }]);
   await patch('next', { supersedes: 'fix', states: [{ id: 1, version: 1 }] });
   await (await start()).reaches('succeeded');
   const rollout = await start({}, 'next');
@@ -65,6 +65,9 @@ test.concurrent('a node that cannot go back past a system state says so and stay
     { state: 'failed', cause: 'incompatible-state', reason: expect.stringMatching(/^Could not go back/) },
   ]);
   expect(await running()).toEqual(['next']);
+  await nodes[0]!.reboot();
+  await rollout.until(({ counts }) => counts.rolled_back === 1);
+  expect(await running()).toEqual(['fix']);
 });
 
 test.concurrent('a node whose older module a force has pinned says so and stays protected', async (t) => {

@@ -47,7 +47,7 @@ const acknowledgesWithoutStoring: Bug = ({ plane }) => {
 };
 
 const overlooksOutages = plannerThat(() => ({
-  witnesses: { untouched: NOBODY, patched: NOBODY, heardSince: null },
+  witnesses: { untouched: NOBODY, selected: NOBODY, selected: NOBODY, patched: NOBODY, heardSince: null },
 }));
 
 const forgetsDeferredNodes = plannerThat(({ subjects }) => ({

@@ -110,7 +110,10 @@ export class Simulation {
 
   private start(name: string, policy: Policy): WorldRollout {
     this.plane.hint();
-    return this.plane.world.start({ name, replace: true, hasObjects: true, builds: [] }, policy);
+    return this.plane.world.start(
+      { name, replace: true, hasObjects: true, builds: [], supersededBy: [] },
+      policy,
+    );
   }
 
   private isOver(): boolean {

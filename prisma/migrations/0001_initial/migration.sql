@@ -185,6 +185,7 @@ CREATE TABLE "rollouts" (
     "approved" INTEGER[],
     "ledger" JSONB NOT NULL,
     "spread_sizes" JSONB NOT NULL,
+    "kernels" JSONB NOT NULL,
     "dispatched" INTEGER NOT NULL,
     "failures_accepted" INTEGER NOT NULL,
     "silent" INTEGER NOT NULL,
