@@ -1,17 +1,22 @@
-import type { Clock } from './clock.js';
+import type { Clock, Interruption } from './clock.js';
 
-/** A sleep that another part of the agent can cut short. A ring that comes early is kept until `clear`. */
-export class Alarm {
+/**
+ * A sleep that another part of the agent can cut short. A ring that comes early is kept until `clear`.
+ * It is its own signal, because a new `AbortController` for each ring is a large part of a simulated node's cost.
+ */
+export class Alarm implements Interruption {
   rung = false;
-  private sleeping: AbortController | null = null;
+  private sleepers: (() => void)[] = [];
 
   constructor(private readonly clock: Clock) {}
 
+  get aborted(): boolean {
+    return this.rung;
+  }
+
   ring(): void {
     this.rung = true;
-    // With a reason given, abort() builds no exception and no stack trace.
-    this.sleeping?.abort(null);
-    this.sleeping = null;
+    for (const wake of this.sleepers.splice(0)) wake();
   }
 
   clear(): void {
@@ -19,8 +24,14 @@ export class Alarm {
   }
 
   async sleep(ms: number): Promise<void> {
-    if (this.rung || ms <= 0) return;
-    this.sleeping ??= new AbortController();
-    await this.clock.sleep(ms, this.sleeping.signal);
+    if (!this.rung && ms > 0) await this.clock.sleep(ms, this);
+  }
+
+  addEventListener(_type: 'abort', wake: () => void): void {
+    this.sleepers.push(wake);
+  }
+
+  removeEventListener(_type: 'abort', wake: () => void): void {
+    this.sleepers = this.sleepers.filter((sleeper) => sleeper !== wake);
   }
 }

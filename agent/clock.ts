@@ -1,9 +1,16 @@
+/** As much of an `AbortSignal` as a sleep needs. */
+export interface Interruption {
+  readonly aborted: boolean;
+  addEventListener(type: 'abort', listener: () => void): void;
+  removeEventListener(type: 'abort', listener: () => void): void;
+}
+
 /** Time is passed in, so that the same agent runs on a virtual clock. */
 export interface Clock {
   /** Milliseconds that never go back. Only differences have a meaning. */
   now(): number;
   /** Resolves after `ms`, or as soon as `signal` aborts. It never rejects. */
-  sleep(ms: number, signal?: AbortSignal): Promise<void>;
+  sleep(ms: number, signal?: Interruption): Promise<void>;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;

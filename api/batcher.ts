@@ -1,4 +1,8 @@
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Refusal } from '../protocol/problem.js';
+
+/** Under steady traffic a batch waits this long to fill, because each has a fixed cost. */
+const LINGER_MS = 20;
 
 export function overloaded(): Refusal {
   return new Refusal(503, 'overloaded', 'The server has more work than it can take. Try again shortly.');
@@ -19,6 +23,7 @@ interface Waiting<Item, Result> {
 /** Group commit: an item goes at once if nothing is running, and otherwise with all that came meanwhile. */
 export class Batcher<Item, Result> {
   private readonly waiting: Waiting<Item, Result>[] = [];
+  private lastBeganAt = -Infinity;
   private running: Promise<void> | null = null;
 
   /** `run` gives one result for each item, in order. */
@@ -42,7 +47,10 @@ export class Batcher<Item, Result> {
   private async drain(): Promise<void> {
     do {
       // Lets the requests that have already arrived join in.
-      await new Promise(setImmediate);
+      await nextTurn();
+      const lingerMs = this.lastBeganAt + LINGER_MS - performance.now();
+      if (lingerMs >= 1 && this.waiting.length < this.limits.size) await sleep(lingerMs);
+      this.lastBeganAt = performance.now();
       const batch = this.waiting.splice(0, this.limits.size);
       try {
         const results = await this.run(batch.map(({ item }) => item));

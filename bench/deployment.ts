@@ -10,10 +10,13 @@ import { Child } from './child.js';
 
 export const KLPFLEET = join(PACKAGE_ROOT, 'dist', 'klpfleet.js');
 export const URL_PATTERN = /http:\/\/127\.0\.0\.1:\d+(?=\D)/;
+export const SYNC_SECONDS = 30;
 export const CVE = 'CVE-2026-0001';
 export const FUNCTIONS = ['cmdline_proc_show', 'vfs_read', 'vfs_write'];
 
 export interface Deployment {
+  /** Removed afterwards. */
+  folder: string;
   url: string;
   databaseUrl: string;
   client: Client;
@@ -22,7 +25,7 @@ export interface Deployment {
   worker: Child;
 }
 
-/** The built `api` and `worker` with their defaults, on a new PostgreSQL with fsync on, and the patch `fix`. */
+/** The built `api` and `worker` with their defaults but for the interval, on a new PostgreSQL with fsync on, and the patch `fix`. */
 export async function withDeployment<Result>(
   measure: (deployment: Deployment) => Promise<Result>,
 ): Promise<Result> {
@@ -34,7 +37,7 @@ export async function withDeployment<Result>(
     const token = newSecret('token');
     const env = { DATABASE_URL: postgres.url, KLPFLEET_ADMIN_TOKEN: token, KLPFLEET_LOG_LEVEL: 'warn' };
     const [api, worker] = [
-      new Child([KLPFLEET, 'api', '--port', '0'], env),
+      new Child([KLPFLEET, 'api', '--port', '0', '--sync-interval', `${SYNC_SECONDS}s`], env),
       new Child([KLPFLEET, 'worker'], env),
     ];
     children.push(api, worker);
@@ -43,7 +46,7 @@ export async function withDeployment<Result>(
     const objects = [{ name: 'vmlinux', funcs: FUNCTIONS.map((name) => ({ name })) }];
     await client.call('createPatch', { body: { name: 'fix', cves: [CVE], objects } });
     const { token: joinToken } = await client.call('createJoinToken', { body: {} });
-    return await measure({ url, databaseUrl: postgres.url, client, joinToken, api, worker });
+    return await measure({ folder, url, databaseUrl: postgres.url, client, joinToken, api, worker });
   } finally {
     await Promise.all(children.map((child) => child.stop()));
     await postgres.stop();

@@ -1,17 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
 import { openDatabase } from '../store/database.js';
-import { CVE, type Deployment, withDeployment } from './deployment.js';
-import { CONNECTIONS, measureFloor, throughput, type Throughput } from './floor.js';
+import { CVE, type Deployment, SYNC_SECONDS, withDeployment } from './deployment.js';
+import { besideFloor, CONNECTIONS, throughput, type Throughput, together } from './floor.js';
 import { generateLoad, type Outcome, percentile } from './load.js';
 import { ScriptedFleet } from './scripted-fleet.js';
 import { type Verdicts, whole } from './verdicts.js';
 
 const NODES = 100_000;
-const SYNC_SECONDS = 30;
-const FLOOR_SECONDS = 10;
-/** Longer than a pass over the fleet, so that the cost of storing heartbeats is in the figure. */
-const THROUGHPUT_SECONDS = 30;
+/** Together longer than a sync interval, so that the cost of storing heartbeats is in the figure. */
+const TURNS = 3;
+const TURN_SECONDS = 10;
 const STEADY_SECONDS = 120;
 const SETUP_LIMIT_SECONDS = 600;
 const VIEW_SECONDS = 60;
@@ -54,13 +53,18 @@ async function measureThroughput(
 ): Promise<void> {
   const { api, url, joinToken } = deployment;
   const twin = new ScriptedFleet(NODES, joinToken);
-  const floor = await measureFloor(twin.unchanged, FLOOR_SECONDS);
-  const unchanged = await throughput(api, url, fleet.unchanged, THROUGHPUT_SECONDS);
+  async function race(kind: 'unchanged' | 'changed'): Promise<[Throughput, Throughput]> {
+    const { floor, results } = await besideFloor(twin[kind], TURNS, () =>
+      throughput(api, url, fleet[kind], TURN_SECONDS),
+    );
+    return [together(results), floor];
+  }
+
+  const [unchanged, floor] = await race('unchanged');
   const fast = unchanged.errors === 0 && unchanged.perSecond >= 0.6 * floor.perSecond;
   verdicts.add('syncs with nothing changed', 'at least 0.6 of the floor', compare(unchanged, floor), fast);
 
-  const reportFloor = await measureFloor(twin.changed, FLOOR_SECONDS);
-  const changed = await throughput(api, url, fleet.changed, THROUGHPUT_SECONDS);
+  const [changed, reportFloor] = await race('changed');
   const lost = fleet.reportsSent - (await storedReports(deployment));
   const holds = changed.errors + lost === 0 && changed.perSecond >= 0.25 * reportFloor.perSecond;
   verdicts.add(

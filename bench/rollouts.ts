@@ -1,16 +1,17 @@
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ansibleSeconds } from './ansible.js';
 import { Child } from './child.js';
 import { KLPFLEET, withDeployment } from './deployment.js';
-import { measureFloor } from './floor.js';
+import { besideFloor } from './floor.js';
 import { ScriptedFleet } from './scripted-fleet.js';
 import { type Verdicts, whole } from './verdicts.js';
 
-const POLICY = { waves: [1, '5%', '25%', '100%'], maxInFlight: '100%', soak: '0s' };
+const POLICY = { waves: [1, '5%', '25%', '100%'], maxInFlight: 2000, soak: '0s' };
 const POLL_MS = 50;
 const SETTLE_MS = 3000;
 const LIMIT_MS = 600_000;
-const FLOOR_SECONDS = 10;
 const FLOOR_REQUESTS = 30_000;
 
 interface Run {
@@ -22,9 +23,11 @@ interface Run {
 }
 
 /** From the request that starts the rollout until it shows `succeeded`, with every node patched. */
-function rollOut(nodes: number): Promise<Run> {
-  return withDeployment(async ({ url, client, joinToken, api, worker }) => {
-    const simulator = new Child([KLPFLEET, 'simulate', '--server', url, '--nodes', String(nodes)], {
+function rollOut(nodes: number, workload = 'default'): Promise<Run> {
+  return withDeployment(async ({ url, client, joinToken, api, worker, folder }) => {
+    const fleet = join(folder, 'fleet.json');
+    await writeFile(fleet, JSON.stringify({ groups: [{ count: nodes, workload }] }));
+    const simulator = new Child([KLPFLEET, 'simulate', '--server', url, '--fleet', fleet], {
       KLPFLEET_JOIN_TOKEN: joinToken,
     });
     try {
@@ -62,9 +65,11 @@ function rollOut(nodes: number): Promise<Run> {
 
 export async function benchRollouts(verdicts: Verdicts): Promise<void> {
   console.log('        Simulated (in-process) nodes, each with its own agent, kernel and held poll.');
-  const floor = await measureFloor(new ScriptedFleet(FLOOR_REQUESTS, 'floor').unchanged, FLOOR_SECONDS);
+  const { floor, results } = await besideFloor(new ScriptedFleet(FLOOR_REQUESTS, 'floor').unchanged, 1, () =>
+    rollOut(10_000),
+  );
+  const [large] = results as [Run];
   const floorSeconds = FLOOR_REQUESTS / floor.perSecond;
-  const large = await rollOut(10_000);
   verdicts.add(
     'four waves to 10,000 nodes',
     "within 10 times the floor's time for 30,000 requests",
@@ -92,5 +97,10 @@ export async function benchRollouts(verdicts: Verdicts): Promise<void> {
     'at least 10 times faster',
     `${(ansible / small.seconds).toFixed(1)} times: ${small.seconds.toFixed(1)} s against ${ansible.toFixed(1)} s`,
     ansible >= 10 * small.seconds,
+  );
+  const { seconds } = await rollOut(100, 'none');
+  const ratio = (ansible / seconds).toFixed(1);
+  console.log(
+    `        on kernels with no tasks, which wait for no retry: ${ratio} times, ${seconds.toFixed(1)} s`,
   );
 }

@@ -1,3 +1,5 @@
+import { BATCH } from '../planner/inquiry.js';
+import { countsOf, inFlight } from '../planner/ledger.js';
 import { planStep } from '../planner/plan.js';
 import type { NodeFacts, Plan, Snapshot } from '../planner/snapshot.js';
 import { kernelOf } from '../planner/waves.js';
@@ -8,6 +10,15 @@ import { loadSnapshot } from '../store/load-snapshot.js';
 import { takeGate } from '../store/locks.js';
 import { findPatch, loadPatchFacts } from '../store/patches.js';
 import { lockRollout, toRecord } from '../store/rollout-row.js';
+
+const LONGEST_REST_MS = 200;
+
+export interface Stepped {
+  again: boolean;
+  dueInMs: number | null;
+  /** The least time to leave before the next step. */
+  restMs: number;
+}
 
 /** One node of each real kernel that completed the patch in this step. A simulated one only repeats what it was told. */
 function newlyPatched({ subjects }: Snapshot, { members }: Plan): NodeFacts[] {
@@ -20,15 +31,20 @@ function newlyPatched({ subjects }: Snapshot, { members }: Plan): NodeFacts[] {
   return [...new Map(done.map(({ node }) => [kernelOf(node), node])).values()];
 }
 
+/**
+ * A step costs much the same for one change as for a hundred, so with many nodes in flight it pays to let changes
+ * gather. With few it would only delay the end of a wave.
+ */
+function restMs({ subjects }: Snapshot, { rollout }: Plan): number {
+  return subjects.length >= BATCH ? 0 : Math.min(LONGEST_REST_MS, inFlight(countsOf(rollout.ledger)));
+}
+
 /** Plans and applies one step under the rollout's lock, so that any number of workers may ask for it. */
-export async function stepRollout(
-  db: Database,
-  id: string,
-): Promise<{ again: boolean; dueInMs: number | null }> {
+export async function stepRollout(db: Database, id: string): Promise<Stepped> {
   return db.transaction(async (tx) => {
     await takeGate(tx, 'shared');
     const row = await lockRollout(tx, id);
-    if (!row) return { again: false, dueInMs: null };
+    if (!row) return { again: false, dueInMs: null, restMs: 0 };
     const patch = await findPatch(tx, row.patchName);
     const snapshot = await loadSnapshot(tx, toRecord(row), await loadPatchFacts(tx, patch));
     const plan = planStep(snapshot);
@@ -36,6 +52,6 @@ export async function stepRollout(
     for (const node of newlyPatched(snapshot, plan))
       await learnObjects(tx, await findPatch(tx, patch.name), node);
     const dueInMs = plan.rollout.dueAt === null ? null : Math.max(0, plan.rollout.dueAt - snapshot.now);
-    return { again: dueInMs === 0, dueInMs };
+    return { again: dueInMs === 0, dueInMs, restMs: restMs(snapshot, plan) };
   });
 }

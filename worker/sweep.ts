@@ -1,3 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+/** A storm of hints must not become a storm of sweeps. */
+const LEAST_GAP_MS = 30;
+
 export interface Sweep {
   /** Runs it now, or once more after the run that is under way. */
   wake(): void;
@@ -20,6 +25,7 @@ export function startSweep(
     [running, wanted] = [true, false];
     void work()
       .catch((error: Error) => stopped || onError(error))
+      .then(() => sleep(LEAST_GAP_MS, undefined, { ref: false }))
       .finally(() => {
         running = false;
         if (wanted) wake();

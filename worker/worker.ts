@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { durationMs } from '../protocol/quantity.js';
 import type { Database } from '../store/database.js';
@@ -34,10 +35,11 @@ export interface RunningWorker {
 function rolloutWork(db: Database, stopping: AbortSignal): DueWork {
   async function run(id: string): Promise<number | null> {
     for (let steps = 0; steps < STEPS_PER_JOB && !stopping.aborted; steps++) {
-      const { again, dueInMs } = await stepRollout(db, id).catch((cause: Error) => {
+      const { again, dueInMs, restMs } = await stepRollout(db, id).catch((cause: Error) => {
         throw new Error(`Rollout ${id}: ${cause.message}`, { cause });
       });
-      if (!again) return dueInMs;
+      if (restMs > 0) await sleep(restMs);
+      if (!again) return dueInMs && dueInMs - restMs;
     }
     return 0;
   }

@@ -9,7 +9,9 @@ import { unlessGone } from '../inspect/vanishing.js';
 export const STALLED_AFTER_MS = 2500;
 const FAKE_SIGNAL_MS = 15_000;
 const SCAN_EVERY_MS = { least: 1000, most: 10_000 };
-const GLANCE_EVERY_MS = { least: 100, most: 1000 };
+/** A transition ends at once, or at one of the kernel's retries: about a second apart, and up to a quarter late. */
+const GLANCES_AT_MS = [100, 1020, 1300, 2020];
+const GLANCE_EVERY_MS = 1000;
 /** Scanning takes at most about one part in this many of the time. */
 const SCAN_SHARE = 5;
 
@@ -51,7 +53,8 @@ export class TransitionWatch {
   }
 
   get nextGlanceMs(): number {
-    return clamp(this.clock.now() - this.openedAt, GLANCE_EVERY_MS);
+    const openMs = this.clock.now() - this.openedAt;
+    return (GLANCES_AT_MS.find((atMs) => atMs > openMs + 1) ?? openMs + GLANCE_EVERY_MS) - openMs;
   }
 
   /** One read, where a look takes many. */

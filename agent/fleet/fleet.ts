@@ -3,7 +3,7 @@ import type { Report } from '../../protocol/report.js';
 import { type Clock, systemClock } from '../clock.js';
 import type { AgentLog, Pace } from '../converge/context.js';
 import { InProcessMachine } from '../host/in-process-machine.js';
-import { createHttpTransport } from '../http-transport.js';
+import { createHttpTransport, type HttpTransport } from '../http-transport.js';
 import { Random } from '../kernel/random.js';
 import { type Randomness, systemRandomness } from '../randomness.js';
 import { type HistoryEntry, MemoryStore } from '../state/state.js';
@@ -97,18 +97,25 @@ export function startFleet(options: FleetOptions): Fleet {
   const connections = options.connections ?? (total > OWN_CONNECTIONS_UP_TO ? SHARED_CONNECTIONS : total);
   const shared = connections < total;
   const { server = '', allowHttp, ca } = options;
-  const http = options.transport
-    ? null
-    : createHttpTransport({ server, allowHttp, ca, ...(shared && { connections }) });
+  const http = !options.transport;
+  const pools: HttpTransport[] = [];
   const inTurn = turnstile(options.enrolmentsAtOnce ?? ENROLMENTS_AT_ONCE);
   // Consecutive from a random start, so that no two nodes of a fleet share one.
   let lastSeed = new Random(seed).below(2 ** 31);
   const numbers = new Map<string, number>();
 
+  /** Unless they must share, each node has its own: Node searches a pool's sockets on every request. */
+  function pool(): HttpTransport {
+    const found = shared ? pools[0] : undefined;
+    if (found) return found;
+    const made = createHttpTransport({ server, allowHttp, ca, ...(shared && { connections }) });
+    pools.push(made);
+    return made;
+  }
+
   function transportOf(name: string): Transport {
     const inner =
-      typeof options.transport === 'function' ? options.transport(name) : (options.transport ?? http);
-    if (!inner) throw new Error('A fleet needs a server or a transport.');
+      typeof options.transport === 'function' ? options.transport(name) : (options.transport ?? pool());
     return {
       enrol: (token, request, signal) => inTurn(() => inner.enrol(token, request, signal), signal),
       sync: (credential, request, signal) => inner.sync(credential, request, signal),
@@ -158,7 +165,7 @@ export function startFleet(options: FleetOptions): Fleet {
     enrolled,
     async stop() {
       await Promise.all(nodes.map((node) => node.stop()));
-      http?.close();
+      for (const each of pools) each.close();
     },
   };
 }

@@ -122,6 +122,8 @@ export async function runApi(
 ): Promise<string> {
   // After a burst of requests that wait for the database, V8 would take every later request for long-lived.
   setFlagsFromString('--no-allocation-site-pretenuring');
+  // With memory to spare, V8 would let garbage grow to three times what is live.
+  setFlagsFromString('--heap-growing-percent=100');
   const app = await buildApi({ db, log, settings });
   lifetime.onStop(() => app.close());
   const listen = (at: number): Promise<string> => app.listen({ host, port: at, backlog: LISTEN_BACKLOG });

@@ -1,4 +1,4 @@
-import type { Clock } from '../../agent/clock.js';
+import type { Clock, Interruption } from '../../agent/clock.js';
 
 interface Sleeper {
   at: number;
@@ -25,7 +25,7 @@ export class VirtualClock implements Clock {
     return this.sleepers.length;
   }
 
-  sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  sleep(ms: number, signal?: Interruption): Promise<void> {
     return new Promise((resolve) => {
       if (signal?.aborted) return resolve();
       const cancel = () => {
@@ -39,7 +39,7 @@ export class VirtualClock implements Clock {
       const sleeper = { at: this.time + Math.max(0, ms), wake };
       const index = this.sleepers.findLastIndex(({ at }) => at > sleeper.at) + 1;
       this.sleepers.splice(index, 0, sleeper);
-      signal?.addEventListener('abort', cancel, { once: true });
+      signal?.addEventListener('abort', cancel);
     });
   }
 
