@@ -4,7 +4,17 @@ const POSTGRES = ['test/support/postgres-setup.ts'];
 
 function project(name: string, folders: string[], testTimeout: number, globalSetup: string[] = []) {
   const include = folders.map((folder) => `test/${folder}/**/*.test.ts`);
-  return { test: { name, include, testTimeout, hookTimeout: testTimeout, globalSetup } };
+  // Loading and warming up the server anew for each file would take longer than most files' tests.
+  return {
+    test: {
+      name,
+      include,
+      isolate: name !== 'unit' && name !== 'database',
+      testTimeout,
+      hookTimeout: testTimeout,
+      globalSetup,
+    },
+  };
 }
 
 // `npm test` runs `unit` and `database`, which need nothing but Node.

@@ -3,7 +3,7 @@ import { planStep } from '../../planner/plan.js';
 import { applyPlan } from '../../store/apply-plan.js';
 import { loadSnapshot } from '../../store/load-snapshot.js';
 import { takeGate } from '../../store/locks.js';
-import { findPatch, toPatchFacts } from '../../store/patches.js';
+import { findPatch, loadPatchFacts } from '../../store/patches.js';
 import { storeHeartbeats } from '../../store/presence.js';
 import { lockRollout, toRecord } from '../../store/rollout-row.js';
 import { eventually } from '../support/control-plane.js';
@@ -35,7 +35,7 @@ test('a node that accepts its order just as a step gives its slot away is told t
   await db.transaction(async (tx) => {
     await takeGate(tx, 'shared');
     const rollout = toRecord((await lockRollout(tx, id))!);
-    const snapshot = await loadSnapshot(tx, rollout, toPatchFacts(await findPatch(tx, 'fix')));
+    const snapshot = await loadSnapshot(tx, rollout, await loadPatchFacts(tx, await findPatch(tx, 'fix')));
     await applyPlan(tx, planStep(snapshot), snapshot.now);
     void node.report(progress(order.id, 'accepted')).then((given) => (answer = given));
     const waiters = `SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database WHERE NOT granted AND datname = current_database()`;

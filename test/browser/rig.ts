@@ -1,9 +1,5 @@
-import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import path from 'node:path';
-import { promisify } from 'node:util';
 import { type Browser, type BrowserContextOptions, chromium, type Locator } from 'playwright-core';
 import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
 import type { PatchInput } from '../../protocol/patch.js';
@@ -16,7 +12,8 @@ import {
   eventually,
 } from '../support/control-plane.js';
 
-const ROOT = path.join(import.meta.dirname, '../..');
+/** `npm run test:browser` builds it first. */
+const dashboardDir = path.join(import.meta.dirname, '../../dist/dashboard');
 const WAIT_MS = 60_000;
 
 export const CVE = 'CVE-2024-1086';
@@ -25,7 +22,6 @@ export const FUNCTION = 'pipe_write';
 export const STUCK = { comm: 'flusher', kind: 'kthread', in: `vmlinux:${FUNCTION}` } as const;
 
 let browser: Browser;
-let dashboardDir: string;
 
 function findChromium() {
   const onPath = (process.env.PATH ?? '')
@@ -39,22 +35,9 @@ function findChromium() {
   return found;
 }
 
-/** Builds the dashboard from today's source and starts a browser, once for the calling file. */
+/** Starts a browser, once for the calling file. */
 export function useBrowser() {
   beforeAll(async () => {
-    dashboardDir = await mkdtemp(path.join(tmpdir(), 'klpfleet-dashboard-'));
-    const vite = [
-      'node_modules/vite/bin/vite.js',
-      'build',
-      '-c',
-      'dashboard/vite.config.ts',
-      '--outDir',
-      dashboardDir,
-    ];
-    await promisify(execFile)(process.execPath, vite, {
-      cwd: ROOT,
-      env: { ...process.env, NODE_ENV: 'production' },
-    });
     browser = await chromium.launch({
       executablePath: findChromium(),
       args: [
@@ -65,10 +48,7 @@ export function useBrowser() {
       ],
     });
   });
-  afterAll(async () => {
-    await browser?.close();
-    await rm(dashboardDir, { recursive: true, force: true });
-  });
+  afterAll(() => browser?.close());
 }
 
 export function startPlane({ settings, ...options }: ControlPlaneOptions = {}) {

@@ -52,10 +52,14 @@ test('a burst of hints during a sweep makes one more sweep, even if the first fa
   const sweep = startSweep(1e9, work, (error) => errors.push(error));
   for (let hint = 0; hint < 100; hint++) sweep.wake();
   for (const expected of [1, 2]) {
-    expect(failures).toHaveLength(expected);
+    await eventually(
+      () => failures.length,
+      (sweeps) => sweeps === expected,
+    );
     failures.at(-1)!(new Error('away'));
-    await new Promise(setImmediate);
   }
+  // Long enough for a third sweep to begin, if one were coming.
+  await new Promise((resolve) => setTimeout(resolve, 200));
   sweep.stop();
   expect([failures.length, errors.length]).toEqual([2, 2]);
 });
