@@ -88,7 +88,7 @@ describe.concurrent('outside the checkout', () => {
     expect(paths).toEqual(
       expect.arrayContaining(['dist/klpfleet-agent.mjs', 'dist/dashboard/index.html', 'LICENSE']),
     );
-    expect(paths.filter((path) => /\.ts$|^test\/|\.klpfleet|\.env/.test(path))).toEqual([]);
+    expect(paths.filter((path) => /\.ts$|^test\/|\.klpfleet|(^|\/)\.env/.test(path))).toEqual([]);
     await run(['npm', 'install', `./${filename}`], { cwd });
 
     const squatter = createServer().listen(0, '127.0.0.1');
