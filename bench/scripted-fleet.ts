@@ -7,7 +7,7 @@ import type { Shot } from './load.js';
 const RELEASES = ['6.12.0-sim', '6.1.0-sim', '5.15.0-sim', '5.10.0-sim'];
 const ZONES = 12;
 
-function reportOf(release: string, patched: boolean): string {
+function reportOf(release: string, patch: string): string {
   const funcs = FUNCTIONS.map((name) => ({ name, sympos: 1 }));
   const objects = [{ name: 'vmlinux', state: 'patched' as const, funcs }];
   const report: Report = {
@@ -19,29 +19,11 @@ function reportOf(release: string, patched: boolean): string {
     loadsDisabled: null,
     needsReboot: false,
     generation: 0,
-    order: null,
+    order: { id: 1, state: 'converged', attempts: 1, detail: null, failure: null },
     patches: [
-      {
-        name: 'fix',
-        module: 'fix',
-        sha256: null,
-        enabled: true,
-        transition: !patched,
-        replace: true,
-        objects,
-      },
+      { name: patch, module: patch, sha256: null, enabled: true, transition: false, replace: true, objects },
     ],
-    transition: patched
-      ? null
-      : {
-          module: 'fix',
-          direction: 'patching',
-          stalled: false,
-          tasks: 180,
-          switched: 180,
-          blockerCount: 0,
-          blockers: [],
-        },
+    transition: null,
     quarantined: [],
     action: null,
     forecasts: [],
@@ -53,8 +35,8 @@ function reportOf(release: string, patched: boolean): string {
 export class ScriptedFleet {
   private readonly credentials: string[];
   private readonly seqs: number[];
-  private readonly reports = [true, false].map((patched) =>
-    RELEASES.map((release) => reportOf(release, patched)),
+  private readonly reports = ['fix', 'older'].map((patch) =>
+    RELEASES.map((release) => reportOf(release, patch)),
   );
   private turn = 0;
 
