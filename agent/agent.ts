@@ -18,9 +18,9 @@ import { commandLineSwitch } from './inspect/command-line.js';
 import { forecastPatch } from './preflight/forecast.js';
 import type { Randomness } from './randomness.js';
 import type { KernelReport } from './report.js';
-import { Ledger } from './state/ledger.js';
+import { Ledger } from './state/state-writer.js';
 import type { HistoryEntry, StateStore } from './state/state.js';
-import { type Enrolment, Uplink, type UplinkOptions } from './uplink.js';
+import { type Enrolment, Uplink, type UplinkOptions } from './uplink/uplink.js';
 
 export const DEFAULT_PACE: Pace = { idleLookMs: 10_000, healthEveryMs: 10_000, crashWindowMs: 2 * 60_000 };
 

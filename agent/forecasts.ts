@@ -5,7 +5,7 @@ import type { FailureCode, Report } from '../protocol/report.js';
 import type { Context } from './converge/context.js';
 import { isBuildOf, obstacleTo } from './converge/plan.js';
 import { readLivepatches } from './inspect/livepatches.js';
-import { errorText } from './transport.js';
+import { errorText } from './uplink/transport.js';
 
 /** The refusals that are the agent's own, which a look at the kernel does not show, and their causes. */
 const OWN_REFUSALS: Partial<Record<FailureCode, string>> = {

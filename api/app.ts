@@ -7,12 +7,12 @@ import Fastify, {
 import type * as z from 'zod';
 import { LIMITS } from '../protocol/limits.js';
 import { Refusal } from '../protocol/problem.js';
-import { type Database, databaseNow } from '../store/database.js';
+import { type Database, databaseNow } from '../store/db/database.js';
 import { serveAgents } from './agents/scope.js';
 import { serveDashboard } from './dashboard.js';
 import { acceptJson } from './json-body.js';
-import { serveMetrics } from './metrics.js';
-import { serveOpenApi } from './openapi.js';
+import { serveMetrics } from './metrics/route.js';
+import { serveOpenApi } from './openapi/route.js';
 import { operatorScope } from './operator/scope.js';
 import { answerClientError, answerError, invalid } from './problems.js';
 import { type ApiSettings, DEFAULT_API_SETTINGS } from './settings.js';

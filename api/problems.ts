@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify';
 import type * as z from 'zod';
 import { fieldErrors, type Problem, Refusal } from '../protocol/problem.js';
-import { isTransient } from '../store/database.js';
+import { isTransient } from '../store/db/database.js';
 
 const MEDIA_TYPE = 'application/problem+json';
 const ERRORS_SHOWN = 20;

@@ -2,10 +2,10 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type Client, createClient } from '../protocol/client.js';
-import { startEmbeddedPostgres } from '../store/embedded-postgres.js';
-import { migrate } from '../store/migrate.js';
+import { startEmbeddedPostgres } from '../store/embedded/postgres.js';
+import { migrate } from '../store/db/migrate.js';
 import { PACKAGE_ROOT } from '../store/package-root.js';
-import { newSecret } from '../store/secrets.js';
+import { newSecret } from '../store/access/secrets.js';
 import { Child } from './child.js';
 
 export const KLPFLEET = join(PACKAGE_ROOT, 'dist', 'klpfleet.js');

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pino } from 'pino';
-import { openDatabase } from '../store/database.js';
+import { openDatabase } from '../store/db/database.js';
 import { CVE, type Deployment, SYNC_SECONDS, withDeployment } from './deployment.js';
 import { besideFloor, CONNECTIONS, throughput, type Throughput, together } from './floor.js';
 import { generateLoad, type Outcome, percentile } from './load.js';

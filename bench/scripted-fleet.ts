@@ -1,6 +1,6 @@
 import type { Report } from '../protocol/report.js';
 import { AGENT_PATHS } from '../protocol/sync.js';
-import { nodeCredential } from '../store/secrets.js';
+import { nodeCredential } from '../store/access/secrets.js';
 import { FUNCTIONS } from './deployment.js';
 import type { Shot } from './load.js';
 

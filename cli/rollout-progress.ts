@@ -1,6 +1,6 @@
 import type { Client } from '../protocol/client.js';
 import type { BlockerGroup, Rollout } from '../protocol/rollout.js';
-import { pollUntil } from './operator/patience.js';
+import { pollUntil } from './operator/retry.js';
 import type { Output } from './terminal.js';
 import { fields, isInteractive, type Line, paragraphs, print, toned } from './views/layout.js';
 import { LiveRegion } from './views/live-region.js';

@@ -1,10 +1,10 @@
 import { Refusal } from '../protocol/problem.js';
 import { RolloutAction, type RolloutState } from '../protocol/rollout.js';
 import { awaitsApproval } from './forward.js';
-import { isGoingForward } from './inquiry.js';
-import { countsOf } from './ledger.js';
-import { enter, pause, resume } from './pauses.js';
-import type { Decision, RolloutRecord } from './snapshot.js';
+import { isGoingForward } from './nodes-to-load.js';
+import { countsOf } from './member-counts.js';
+import { enter, pause, resume } from './rollout-state.js';
+import type { PlanEvent, RolloutRecord } from './snapshot.js';
 
 /** An action that finds its own result already there succeeds, so that a request can be repeated. */
 const ALREADY: Record<RolloutAction, RolloutState[]> = {
@@ -40,7 +40,7 @@ function accepts(rollout: RolloutRecord, action: RolloutAction): boolean {
     case 'rollback':
       return isGoingForward(rollout) || state === 'aborted';
     case 'retry': {
-      const { failed, skipped } = countsOf(rollout.ledger);
+      const { failed, skipped } = countsOf(rollout.memberCounts);
       const forecasts = isGoingForward(rollout) && rollout.policy.preflight ? skipped : 0;
       return state !== 'aborted' && failed + forecasts > 0;
     }
@@ -69,12 +69,12 @@ export function takeAction(
   before: RolloutRecord,
   action: RolloutAction,
   { actor, reason, now }: { actor: string; reason: string | null; now: number },
-): { rollout: RolloutRecord; event: Decision } | null {
+): { rollout: RolloutRecord; event: PlanEvent } | null {
   if (!accepts(before, action)) {
     if (ALREADY[action].includes(before.state)) return null;
     throw refusal(before, action);
   }
-  const rollout = { ...before, dueAt: now, sweepAt: now };
+  const rollout = { ...before, dueAt: now, checkAt: now };
   const by = (verb: string): string => `${verb} by ${actor}${reason === null ? '.' : `: ${reason}`}`;
   switch (action) {
     case 'pause':
@@ -82,7 +82,7 @@ export function takeAction(
       break;
     case 'resume':
       if (rollout.pausedBy === 'outage') rollout.excusedAt = now;
-      rollout.failuresAccepted = countsOf(rollout.ledger).failed;
+      rollout.failuresAccepted = countsOf(rollout.memberCounts).failed;
       resume(rollout, now);
       break;
     case 'approve':

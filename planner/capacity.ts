@@ -1,5 +1,5 @@
 import { type Amount, amountOf } from '../protocol/quantity.js';
-import { countsOf, inFlight } from './ledger.js';
+import { countsOf, inFlight } from './member-counts.js';
 import type { RolloutRecord } from './snapshot.js';
 
 /** A share rounds down, but never to none. */
@@ -7,8 +7,8 @@ function limitOf(amount: Amount, total: number): number {
   return Math.max(1, Math.floor(amountOf(amount, total)));
 }
 
-export function freeSlots({ policy, ledger }: RolloutRecord): number {
-  const counts = countsOf(ledger);
+export function freeSlots({ policy, memberCounts }: RolloutRecord): number {
+  const counts = countsOf(memberCounts);
   return limitOf(policy.maxInFlight, counts.total - counts.skipped - counts.deferred) - inFlight(counts);
 }
 

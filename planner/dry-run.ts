@@ -10,7 +10,7 @@ function addTo(group: Pick<CauseGroup, 'nodes' | 'examples'>, { id, name, kernel
   if (group.examples.length < EXAMPLES) group.examples.push({ id, name, kernel });
 }
 
-export function dryRunOf({ rollout: { patch, policy, gates }, members }: Opening): DryRun {
+export function dryRunOf({ rollout: { patch, policy, approvalWaves }, members }: Opening): DryRun {
   const nodes = emptyTally();
   const waves = new Map<number, DryRun['waves'][number]>();
   const leftOut = new Map<string, CauseGroup>();
@@ -25,7 +25,7 @@ export function dryRunOf({ rollout: { patch, policy, gates }, members }: Opening
     } else {
       const group: DryRun['waves'][number] = waves.get(wave) ?? {
         wave,
-        needsApproval: gates.includes(wave),
+        needsApproval: approvalWaves.includes(wave),
         releases: [],
         ...fresh,
       };

@@ -1,9 +1,9 @@
-import type { Draft, Entry } from './draft.js';
+import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { isOnline } from './eligibility.js';
-import { nodes } from './ledger.js';
-import { pause, resume } from './pauses.js';
+import { nodes } from './member-counts.js';
+import { pause, resume } from './rollout-state.js';
 import { accepted, defer } from './review.js';
-import type { Losses, Subject, Witnesses } from './snapshot.js';
+import type { Losses, NodeInput, Witnesses } from './snapshot.js';
 
 /** Losing this share of the untouched nodes is an outage, however many touched ones are silent too. */
 const OUTAGE_SHARE = 0.05;
@@ -13,13 +13,16 @@ const RETURN_MS = 20_000;
 /** No worker was looking, so an outage may have come and gone. */
 const LATE_SWEEP_MS = 10_000;
 
-function isSilent({ node, member, owned }: Subject, now: number): boolean {
+function isSilent({ node, member, owned }: NodeInput, now: number): boolean {
   const exposed = member?.state === 'applying' || member?.state === 'soaking';
   return exposed && owned && !node.deleted && accepted({ node, member }) && !isOnline(node, now);
 }
 
 /** From when the first silent node was last heard, until the last was given up. Null if none is silent. */
-export function silenceSpan(subjects: readonly Subject[], now: number): { from: number; to: number } | null {
+export function silenceSpan(
+  subjects: readonly NodeInput[],
+  now: number,
+): { from: number; to: number } | null {
   const silent = subjects.filter((subject) => isSilent(subject, now));
   if (silent.length === 0) return null;
   return {
@@ -41,20 +44,24 @@ function lostToOutage({ untouched, selected, patched }: Witnesses, silentShare: 
 }
 
 /** An outage can end before any witness counts as lost, and agents then come back one by one. */
-function mayBeOutage({ rollout, now }: Draft, silent: Entry[], { heardSince }: Witnesses): boolean {
-  if (rollout.silent === 0 || now > rollout.sweepAt + LATE_SWEEP_MS) return true;
+function mayBeOutage(
+  { rollout, now }: PlanBuilder,
+  silent: MemberInput[],
+  { heardSince }: Witnesses,
+): boolean {
+  if (rollout.silent === 0 || now > rollout.checkAt + LATE_SWEEP_MS) return true;
   return silent.every(({ node }) => (heardSince ?? Infinity) < (node.lastSeenAt + node.onlineUntil) / 2);
 }
 
-function judge(draft: Draft, silent: Entry[], witnesses: Witnesses): void {
-  const { rollout, now, counts } = draft;
+function judge(builder: PlanBuilder, silent: MemberInput[], witnesses: Witnesses): void {
+  const { rollout, now, counts } = builder;
   const lost = lostToOutage(witnesses, silent.length / (counts.applying + counts.soaking));
   if (lost > 0) {
     const reason = `This looks like an outage: ${nodes(silent.length)} fell silent with the patch, and ${nodes(lost)} that it cannot have silenced did too.`;
     pause(rollout, 'outage', reason, now);
-    return draft.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
+    return builder.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
   }
-  if (mayBeOutage(draft, silent, witnesses)) rollout.graceFrom = now;
+  if (mayBeOutage(builder, silent, witnesses)) rollout.graceFrom = now;
   for (const entry of silent) {
     const { lastSeenAt, onlineUntil } = entry.node;
     const returnMs = Math.min(RETURN_MS, onlineUntil - lastSeenAt);
@@ -62,30 +69,30 @@ function judge(draft: Draft, silent: Entry[], witnesses: Witnesses): void {
     // Until every witness has been heard or lost since, this may yet turn out to be an outage.
     if (witnesses.heardSince !== null && witnesses.heardSince < onlineUntil) continue;
     const reason = `The node went silent while ${entry.member.state}, and untouched nodes did not.`;
-    draft.ground(entry, 'failed', { cause: 'silent', reason });
+    builder.ground(entry, 'failed', { cause: 'silent', reason });
   }
 }
 
 /** Decides whether silent nodes were killed by the patch or cut off by something else. */
-export function reviewSilence(draft: Draft): void {
-  const { rollout, now, snapshot } = draft;
-  const stillSilent = (): Entry[] => draft.entries.filter((entry) => isSilent(entry, now));
+export function reviewSilence(builder: PlanBuilder): void {
+  const { rollout, now, snapshot } = builder;
+  const stillSilent = (): MemberInput[] => builder.entries.filter((entry) => isSilent(entry, now));
   for (const entry of stillSilent()) {
     if (rollout.excusedAt === null || entry.node.lastSeenAt >= rollout.excusedAt) continue;
-    defer(draft, entry, {
+    defer(builder, entry, {
       cause: 'outage',
       reason: 'An outage cut the node off, and an operator went on without it.',
     });
   }
   const silent = stillSilent();
   if (rollout.state !== 'paused' && silent.length > 0 && snapshot.witnesses)
-    judge(draft, silent, snapshot.witnesses);
+    judge(builder, silent, snapshot.witnesses);
   rollout.silent = stillSilent().length;
 }
 
-export function endOutage(draft: Draft): void {
-  const { rollout, now, snapshot } = draft;
+export function endOutage(builder: PlanBuilder): void {
+  const { rollout, now, snapshot } = builder;
   if (rollout.pausedBy !== 'outage' || rollout.silent > 0 || snapshot.backlog) return;
   resume(rollout, now);
-  draft.announce('resumed', `The rollout of ${rollout.patch} goes on`, 'The silent nodes are back.');
+  builder.announce('resumed', `The rollout of ${rollout.patch} goes on`, 'The silent nodes are back.');
 }

@@ -4,7 +4,7 @@ import type { Policy } from '../protocol/policy.js';
 import type { LoadedPatch, Report } from '../protocol/report.js';
 import type { MemberState, PauseCause, RolloutState, Waiting } from '../protocol/rollout.js';
 import type { Labels } from '../protocol/text.js';
-import type { Ledger } from './ledger.js';
+import type { MemberCounts } from './member-counts.js';
 
 // What goes into the planner and what comes out. Times are milliseconds on the database's clock.
 
@@ -32,10 +32,10 @@ export interface RolloutRecord {
   /** As planned. A wave that patched nothing draws this many nodes from the later ones. */
   waveSizes: number[];
   /** The waves that wait for an operator, and those of them that may start. */
-  gates: number[];
+  approvalWaves: number[];
   approved: number[];
   /** Always equal to a count of the members. */
-  ledger: Ledger;
+  memberCounts: MemberCounts;
   /** Nodes for each value of the `spreadBy` label, kept only where its limit is a share. */
   spreadSizes: [string, number][];
   /**
@@ -54,7 +54,7 @@ export interface RolloutRecord {
   /** The latest soak deadline, on the rollout's clock. */
   soakEndsAt: number | null;
   /** When to look next for what no report announces: silence, and the end of a soak. */
-  sweepAt: number;
+  checkAt: number;
   dueAt: number | null;
 }
 
@@ -112,7 +112,7 @@ export interface NodeFacts {
   };
 }
 
-export interface Subject {
+export interface NodeInput {
   node: NodeFacts;
   /** Null for a node that has come to this rollout since it began. */
   member: MemberRecord | null;
@@ -154,8 +154,8 @@ export interface Snapshot {
   patch: PatchFacts;
   /** Whether any API is there to hear the nodes. */
   controlPlaneUp: boolean;
-  /** The nodes that changed and those that `inquire` asks for. More do no harm. */
-  subjects: Subject[];
+  /** The nodes that changed and those that `nodesToLoad` asks for. More do no harm. */
+  subjects: NodeInput[];
   /** Changes wait that are not in `subjects`. One may be a failure, so nothing is dispatched. */
   backlog: boolean;
   /** True if it waits for nodes, and all that it had were deleted. */
@@ -173,7 +173,7 @@ export interface OrderChange {
   watched?: boolean;
 }
 
-export interface Decision {
+export interface PlanEvent {
   type: string;
   message: string;
   reason: string | null;
@@ -186,5 +186,5 @@ export interface Plan {
   orders: Map<string, OrderChange>;
   /** Nodes to hand back to the rollout that had them before. */
   released: string[];
-  events: Decision[];
+  events: PlanEvent[];
 }

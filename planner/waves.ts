@@ -1,7 +1,7 @@
 import type { Policy } from '../protocol/policy.js';
 import { amountOf } from '../protocol/quantity.js';
 import { isOnline, obstacle, OFFLINE, stackOf, type Why } from './eligibility.js';
-import { book, type Ledger } from './ledger.js';
+import { addToCounts, type MemberCounts } from './member-counts.js';
 import type { MemberRecord, NodeFacts, PatchFacts, RolloutRecord } from './snapshot.js';
 
 export interface Opening {
@@ -24,7 +24,7 @@ export function waveSizes(waves: Policy['waves'], eligible: number): number[] {
 }
 
 /** A gate on a wave that a small fleet lacks moves to its last wave, and is never dropped. */
-function gatesOf({ approveBefore = [], waves }: Policy, waveCount: number): number[] {
+function approvalWavesOf({ approveBefore = [], waves }: Policy, waveCount: number): number[] {
   const last = Math.min(waveCount, waves.length + 1);
   return [...new Set(approveBefore.map((wave) => Math.min(wave, last)))].sort((a, b) => a - b);
 }
@@ -118,14 +118,14 @@ export function openRollout(
   const ready = [...fresh, ...running];
   const sizes = waveSizes(policy.waves, ready.length || fleet.length);
   const waveAt = sizes.flatMap((size, index) => Array<number>(size).fill(index + 1));
-  const ledger: Ledger = sizes.map(() => ({}));
+  const memberCounts: MemberCounts = sizes.map(() => ({}));
   const members = [...canariesFirst(fresh, policy), ...running, ...leftOut.keys()].map((node, rank) => {
     const out = leftOut.get(node);
     const member = {
       ...newMember(policy, node, rank, (out ? null : waveAt[rank]) ?? sizes.length, now),
       ...out,
     };
-    book(ledger, member.wave, node.kernel, member.state, 1);
+    addToCounts(memberCounts, member.wave, node.kernel, member.state, 1);
     return { node, member };
   });
 
@@ -147,9 +147,9 @@ export function openRollout(
     finishedAt: null,
     wave: 1,
     waveSizes: sizes,
-    gates: gatesOf(policy, sizes.length),
+    approvalWaves: approvalWavesOf(policy, sizes.length),
     approved: [],
-    ledger,
+    memberCounts,
     spreadSizes: spread.map(([value, group]) => [value, group.length]),
     kernels: sizes.length > 1 ? [...groupsOf(ready, kernelOf).keys()].map((kernel) => [kernel, null]) : [],
     dispatched: 0,
@@ -157,7 +157,7 @@ export function openRollout(
     silent: 0,
     stalledWave: 0,
     soakEndsAt: null,
-    sweepAt: now,
+    checkAt: now,
     dueAt: now,
   };
   return { rollout, members };

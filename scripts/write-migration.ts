@@ -3,8 +3,8 @@
 import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { startEmbeddedPostgres } from '../store/embedded-postgres.js';
-import { MIGRATIONS_FOLDER, readMigrations } from '../store/migrate.js';
+import { startEmbeddedPostgres } from '../store/embedded/postgres.js';
+import { MIGRATIONS_FOLDER, readMigrations } from '../store/db/migrate.js';
 import { schemaDiff } from './schema-diff.js';
 
 /** Beside each migration lies the schema that it leads to, from which the next one starts. */

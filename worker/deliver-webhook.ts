@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { durationMs } from '../protocol/quantity.js';
-import type { Database } from '../store/database.js';
-import { claimDelivery, markDelivered, markUndelivered } from '../store/webhooks-deliveries.js';
+import type { Database } from '../store/db/database.js';
+import { claimDelivery, markDelivered, markUndelivered } from '../store/webhooks/deliveries.js';
 import { REQUEST_TIMEOUT_MS, sendWebhook } from './webhook-request.js';
 
 /** The pause after each failed attempt. After the last, a little over a day has passed. */

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { openQueue, type QueueServer } from '../store/queue.js';
+import { openQueue, type QueueServer } from '../store/db/queue.js';
 import { startSweep } from './sweep.js';
 
 const SWEEP_MS = 1000;

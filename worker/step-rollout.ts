@@ -1,15 +1,15 @@
-import { BATCH } from '../planner/inquiry.js';
-import { countsOf, inFlight } from '../planner/ledger.js';
+import { BATCH } from '../planner/nodes-to-load.js';
+import { countsOf, inFlight } from '../planner/member-counts.js';
 import { planStep } from '../planner/plan.js';
 import type { NodeFacts, Plan, Snapshot } from '../planner/snapshot.js';
 import { kernelOf } from '../planner/waves.js';
-import { applyPlan } from '../store/apply-plan.js';
-import type { Database } from '../store/database.js';
-import { learnObjects } from '../store/learn-objects.js';
-import { loadSnapshot } from '../store/load-snapshot.js';
-import { takeGate } from '../store/locks.js';
-import { findPatch, loadPatchFacts } from '../store/patches.js';
-import { lockRollout, toRecord } from '../store/rollout-row.js';
+import { applyPlan } from '../store/rollouts/apply-plan.js';
+import type { Database } from '../store/db/database.js';
+import { learnObjects } from '../store/patches/learn-objects.js';
+import { loadSnapshot } from '../store/rollouts/load-snapshot.js';
+import { takeDispatchLock } from '../store/db/locks.js';
+import { findPatch, loadPatchFacts } from '../store/patches/patches.js';
+import { lockRollout, toRecord } from '../store/rollouts/row.js';
 
 const LONGEST_REST_MS = 200;
 
@@ -36,13 +36,13 @@ function newlyPatched({ subjects }: Snapshot, { members }: Plan): NodeFacts[] {
  * gather. With few it would only delay the end of a wave.
  */
 function restMs({ subjects }: Snapshot, { rollout }: Plan): number {
-  return subjects.length >= BATCH ? 0 : Math.min(LONGEST_REST_MS, inFlight(countsOf(rollout.ledger)));
+  return subjects.length >= BATCH ? 0 : Math.min(LONGEST_REST_MS, inFlight(countsOf(rollout.memberCounts)));
 }
 
 /** Plans and applies one step under the rollout's lock, so that any number of workers may ask for it. */
 export async function stepRollout(db: Database, id: string): Promise<Stepped> {
   return db.transaction(async (tx) => {
-    await takeGate(tx, 'shared');
+    await takeDispatchLock(tx, 'shared');
     const row = await lockRollout(tx, id);
     if (!row) return { again: false, dueInMs: null, restMs: 0 };
     const patch = await findPatch(tx, row.patchName);

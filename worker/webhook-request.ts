@@ -3,7 +3,7 @@ import { request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { LookupFunction } from 'node:net';
 import { Webhook } from 'standardwebhooks';
-import { isPublicAddress, privateAddress, webhookTarget } from '../store/webhooks-address.js';
+import { isPublicAddress, privateAddress, webhookTarget } from '../store/webhooks/address.js';
 
 export const REQUEST_TIMEOUT_MS = 15_000;
 

@@ -4,7 +4,7 @@ import type { LoadedPatch } from '../../protocol/report.js';
 import type { Clock } from '../clock.js';
 import type { Host, LogRecord, ModuleImage } from '../host/host.js';
 import type { Randomness } from '../randomness.js';
-import type { Ledger } from '../state/ledger.js';
+import type { Ledger } from '../state/state-writer.js';
 import type { AgentState, Job, Stack } from '../state/state.js';
 import { JobFailure } from './failure.js';
 

@@ -5,7 +5,7 @@ import { directionOf, LIVEPATCH_DIR, readLivepatches } from '../inspect/livepatc
 import { backoffMs } from '../randomness.js';
 import type { KernelReport } from '../report.js';
 import { newJob } from '../state/state.js';
-import { errorText } from '../transport.js';
+import { errorText } from '../uplink/transport.js';
 import { answerAction } from './actions.js';
 import { isForThisKernel, liftQuarantines } from './boot.js';
 import { type Context, failJob, type Pace, readNewLog, stackOf, type Work } from './context.js';

@@ -1,5 +1,5 @@
 import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
-import { errorText, ServerRefusal } from '../transport.js';
+import { errorText, ServerRefusal } from '../uplink/transport.js';
 import { type Context, failJob, readNewLog, stackOf, type Work } from './context.js';
 import { JobFailure, troubleIn } from './failure.js';
 import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';

@@ -6,7 +6,7 @@ import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../
 import { unlessGone } from '../inspect/vanishing.js';
 import { backoffMs } from '../randomness.js';
 import type { LoadMarker, OwnModule } from '../state/state.js';
-import { errorText } from '../transport.js';
+import { errorText } from '../uplink/transport.js';
 import { lessRolledBack } from './boot.js';
 import { type Context, readNewLog, type Work } from './context.js';
 import { JobFailure, refusalOf, troubleIn } from './failure.js';

@@ -3,12 +3,12 @@ import type { Report } from '../../protocol/report.js';
 import { type Clock, systemClock } from '../clock.js';
 import type { AgentLog, Pace } from '../converge/context.js';
 import { InProcessMachine } from '../host/in-process-machine.js';
-import { createHttpTransport, type HttpTransport } from '../http-transport.js';
+import { createHttpTransport, type HttpTransport } from '../uplink/http-transport.js';
 import { Random } from '../kernel/random.js';
 import { type Randomness, systemRandomness } from '../randomness.js';
 import { type HistoryEntry, MemoryStore } from '../state/state.js';
-import type { Transport } from '../transport.js';
-import type { Link } from '../uplink.js';
+import type { Transport } from '../uplink/transport.js';
+import type { Link } from '../uplink/uplink.js';
 import { SimulatedNode } from './simulated-node.js';
 
 /** Up to this many nodes, each holds a poll open on a connection of its own. */

@@ -1,6 +1,6 @@
 import { type Agent, type AgentOptions, startAgent } from '../agent.js';
 import type { InProcessMachine } from '../host/in-process-machine.js';
-import { HISTORY_ENTRIES } from '../state/ledger.js';
+import { HISTORY_ENTRIES } from '../state/state-writer.js';
 import type { HistoryEntry } from '../state/state.js';
 
 /** How long a crashed machine stays down. */

@@ -1,5 +1,5 @@
-import { readBuildFile } from '../../store/builds.js';
-import type { Database } from '../../store/database.js';
+import { readBuildFile } from '../../store/patches/builds.js';
+import type { Database } from '../../store/db/database.js';
 
 const FILES_KEPT = 4;
 

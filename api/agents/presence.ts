@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify';
-import type { Database } from '../../store/database.js';
-import { countSyncers, hintReports, keepAlive, storeHeartbeats } from '../../store/presence.js';
-import { chunksOf } from '../../store/sql.js';
+import type { Database } from '../../store/db/database.js';
+import { countSyncers, hintReports, keepAlive, storeHeartbeats } from '../../store/sync/presence.js';
+import { chunksOf } from '../../store/db/sql.js';
 import type { ApiSettings } from '../settings.js';
 import { Ticker } from '../ticker.js';
 import { onlineMsFor, type Pace, paceFor } from './pacing.js';

@@ -1,9 +1,9 @@
 import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../protocol/problem.js';
-import type { Database } from '../../store/database.js';
-import { NODE_CHANNEL, nodeChangesSince } from '../../store/node-changes.js';
-import { type SessionRow, sessionsByHash, sessionsById } from '../../store/sessions.js';
-import { chunksOf } from '../../store/sql.js';
+import type { Database } from '../../store/db/database.js';
+import { NODE_CHANNEL, nodeChangesSince } from '../../store/outbox/node-changes.js';
+import { type SessionRow, sessionsByHash, sessionsById } from '../../store/sync/sessions.js';
+import { chunksOf } from '../../store/db/sql.js';
 import { Batcher } from '../batcher.js';
 import { Ticker } from '../ticker.js';
 

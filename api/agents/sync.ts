@@ -4,9 +4,9 @@ import { LIMITS } from '../../protocol/limits.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { Report } from '../../protocol/report.js';
 import type { SyncAnswer, SyncRequest } from '../../protocol/sync.js';
-import type { Database } from '../../store/database.js';
-import { desiredStates } from '../../store/desired-state.js';
-import { type IncomingReport, needsGate, storeReports } from '../../store/store-reports.js';
+import type { Database } from '../../store/db/database.js';
+import { desiredStates } from '../../store/sync/desired-state.js';
+import { type IncomingReport, needsDispatchLock, storeReports } from '../../store/sync/reports.js';
 import { Batcher } from '../batcher.js';
 import type { ApiSettings } from '../settings.js';
 import { jittered, onlineMsFor } from './pacing.js';
@@ -104,7 +104,7 @@ export class Syncs {
     const onlineMs = onlineMsFor(this.settings, intervalMs);
     const acceptsLate = report.order?.state === 'accepted' && this.presence.mayLookOffline(session);
     const incoming = { id: session.id, instance, seq, claim, report, onlineMs, acceptsLate };
-    if (!(await (needsGate(incoming) ? this.gated : this.plain).submit(incoming))) return;
+    if (!(await (needsDispatchLock(incoming) ? this.gated : this.plain).submit(incoming))) return;
     this.presence.noteReport(session, intervalMs);
     // If a step gave its slot away, the answer must say so, or the node would load outside the limits.
     if (acceptsLate) await this.sessions.refresh(session);

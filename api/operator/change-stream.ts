@@ -1,10 +1,10 @@
 import { PassThrough } from 'node:stream';
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify';
 import type { Change } from '../../protocol/event.js';
-import type { Database } from '../../store/database.js';
-import { newestEventId } from '../../store/events.js';
-import { REPORTS_CHANNEL } from '../../store/presence.js';
-import { findToken } from '../../store/tokens.js';
+import type { Database } from '../../store/db/database.js';
+import { newestEventId } from '../../store/outbox/events.js';
+import { REPORTS_CHANNEL } from '../../store/sync/presence.js';
+import { findToken } from '../../store/access/tokens.js';
 import { overloaded } from '../batcher.js';
 import { bearerOf } from '../sign-in.js';
 import { Ticker } from '../ticker.js';

@@ -1,15 +1,20 @@
-import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/coverage.js';
-import { addSignature } from '../../store/builds.js';
-import { createRollout, dryRunRollout } from '../../store/create-rollout.js';
-import type { Cause } from '../../store/events.js';
-import { listEvents } from '../../store/events.js';
-import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/join-tokens.js';
-import { deleteNode, intervene, resolveConflict } from '../../store/node-actions.js';
-import { fleetMap, getNode, listNodes } from '../../store/nodes.js';
-import { createPatch, deletePatch, findPatch, listPatches, toPatch } from '../../store/patches.js';
-import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/policies.js';
-import { createPreflight, getPreflight, listPreflightNodes, listPreflights } from '../../store/preflights.js';
-import { actOnRollout, withdrawPatch } from '../../store/rollout-actions.js';
+import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/nodes/coverage.js';
+import { addSignature } from '../../store/patches/builds.js';
+import { createRollout, dryRunRollout } from '../../store/rollouts/create.js';
+import type { Cause } from '../../store/outbox/events.js';
+import { listEvents } from '../../store/outbox/events.js';
+import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/access/join-tokens.js';
+import { deleteNode, intervene, resolveConflict } from '../../store/nodes/actions.js';
+import { fleetMap, getNode, listNodes } from '../../store/nodes/nodes.js';
+import { createPatch, deletePatch, findPatch, listPatches, toPatch } from '../../store/patches/patches.js';
+import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/rollouts/policies.js';
+import {
+  createPreflight,
+  getPreflight,
+  listPreflightNodes,
+  listPreflights,
+} from '../../store/preflights/preflights.js';
+import { actOnRollout, withdrawPatch } from '../../store/rollouts/actions.js';
 import {
   getRollout,
   listBlockers,
@@ -17,12 +22,12 @@ import {
   listMembers,
   listProgress,
   listRollouts,
-} from '../../store/rollout-views.js';
-import { createToken, listTokens, revokeToken } from '../../store/tokens.js';
+} from '../../store/rollouts/views.js';
+import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import type { ApiContext } from '../context.js';
-import { census } from './census.js';
+import { census } from './count-cache.js';
 import type { ChangeStream } from './change-stream.js';
 import { exportCve } from './cve-export.js';
 import type { Call, Handlers } from './handler.js';

@@ -3,7 +3,7 @@ import { LIMITS } from '../../protocol/limits.js';
 import { Refusal } from '../../protocol/problem.js';
 import { methodAndPath, type Route, type RouteName, ROUTES } from '../../protocol/routes.js';
 import { roleAllows, type Token } from '../../protocol/token.js';
-import { findToken } from '../../store/tokens.js';
+import { findToken } from '../../store/access/tokens.js';
 import { overloaded } from '../batcher.js';
 import type { ApiContext } from '../context.js';
 import { ChangeStream } from './change-stream.js';

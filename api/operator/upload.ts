@@ -1,8 +1,8 @@
 import { readModuleFile } from '../../kmod/module-file.js';
 import { Refusal } from '../../protocol/problem.js';
-import { addBuild } from '../../store/builds.js';
-import type { Database } from '../../store/database.js';
-import { findPatch } from '../../store/patches.js';
+import { addBuild } from '../../store/patches/builds.js';
+import type { Database } from '../../store/db/database.js';
+import { findPatch } from '../../store/patches/patches.js';
 import type { Handlers } from './handler.js';
 
 export function buildUploader(db: Database): Handlers['uploadBuild'] {

@@ -1,5 +1,5 @@
-import { webhookTarget } from '../../store/webhooks-address.js';
-import { createWebhook, deleteWebhook, listDeliveries, listWebhooks } from '../../store/webhooks.js';
+import { webhookTarget } from '../../store/webhooks/address.js';
+import { createWebhook, deleteWebhook, listDeliveries, listWebhooks } from '../../store/webhooks/webhooks.js';
 import type { ApiContext } from '../context.js';
 import type { Handlers } from './handler.js';
 

@@ -9,7 +9,7 @@ import { bootClock, LinuxHost } from '../../agent/host/linux-host.js';
 import { systemRandomness } from '../../agent/randomness.js';
 import { BuildCache } from '../../agent/state/build-cache.js';
 import { StateFolder, type Status } from '../../agent/state/state-folder.js';
-import { errorText, ServerRefusal } from '../../agent/transport.js';
+import { errorText, ServerRefusal } from '../../agent/uplink/transport.js';
 import { parseTrustedKey } from '../../agent/trust.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
 import type { Labels } from '../../protocol/text.js';

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import type { Client } from '../../protocol/client.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
-import { persist, within } from '../operator/patience.js';
+import { persist, within } from '../operator/retry.js';
 import { nodeId, rolloutId } from '../operator/references.js';
 import { acting, collect, listCommand, type Paging, type Session } from '../operator/session.js';
 import { safeLine } from '../terminal.js';

@@ -4,7 +4,7 @@ import { ForceInput, type Node } from '../../protocol/node.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
 import { type FilterFlags, filtering, filterOf } from '../operator/node-filter.js';
-import { pollUntil, timeoutOption, waitAtMost } from '../operator/patience.js';
+import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { nodeId } from '../operator/references.js';
 import {
   acting,

@@ -4,7 +4,7 @@ import { type Preflight, PreflightInput, type PreflightNodeQuery } from '../../p
 import { Id, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
-import { pollUntil, timeoutOption, waitAtMost } from '../operator/patience.js';
+import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import {
   acting,
   choiceOption,

@@ -15,7 +15,7 @@ import { type Labels, line, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { isDocumentPath, readDocument } from '../files/document.js';
 import { checked, wholeNumber } from '../flags.js';
-import { persist, timeoutOption, waitAtMost } from '../operator/patience.js';
+import { persist, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { rolloutId } from '../operator/references.js';
 import {
   acting,

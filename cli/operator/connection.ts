@@ -1,7 +1,7 @@
 import { type CallInput, type Client, createClient } from '../../protocol/client.js';
 import { Refusal } from '../../protocol/problem.js';
 import { CommandFailure, EXIT, failureOf } from '../failure.js';
-import { isPassing, within } from './patience.js';
+import { isPassing, within } from './retry.js';
 
 const ANSWER_MS = 60_000;
 const UPLOAD_MS = 15 * 60_000;

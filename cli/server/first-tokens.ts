@@ -1,8 +1,8 @@
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { ensureJoinToken, hasAdminToken } from '../../store/first-tokens.js';
-import { newSecret } from '../../store/secrets.js';
-import { ensureAdminToken, findToken } from '../../store/tokens.js';
+import { ensureJoinToken, hasAdminToken } from '../../store/access/first-tokens.js';
+import { newSecret } from '../../store/access/secrets.js';
+import { ensureAdminToken, findToken } from '../../store/access/tokens.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import type { Storage } from './storage.js';
 

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
-import { type Database, isTransient, openDatabase } from '../../store/database.js';
-import { runningPostgresUrl, startEmbeddedPostgres } from '../../store/embedded-postgres.js';
-import { FolderInUse } from '../../store/embedded-postgres-lock.js';
-import { migrate, pendingMigrations, SchemaMismatch } from '../../store/migrate.js';
+import { type Database, isTransient, openDatabase } from '../../store/db/database.js';
+import { runningPostgresUrl, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
+import { FolderInUse } from '../../store/embedded/lock.js';
+import { migrate, pendingMigrations, SchemaMismatch } from '../../store/db/migrate.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import type { Lifetime } from './lifetime.js';
 import { createLog, LOG_LEVELS } from './log.js';

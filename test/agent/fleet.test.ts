@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { startFleet } from '../../agent/fleet/fleet.js';
-import { ServerRefusal } from '../../agent/transport.js';
+import { ServerRefusal } from '../../agent/uplink/transport.js';
 import { FleetFile } from '../../protocol/fleet-file.js';
 import { VirtualClock } from '../support/virtual-clock.js';
 import { MINUTE, patch, rig, ScriptedServer } from './rig.js';

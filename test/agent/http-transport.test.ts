@@ -4,7 +4,7 @@ import { createServer as createTlsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { startFleet } from '../../agent/fleet/fleet.js';
-import { createHttpTransport } from '../../agent/http-transport.js';
+import { createHttpTransport } from '../../agent/uplink/http-transport.js';
 import { FleetFile } from '../../protocol/fleet-file.js';
 import { selfSigned } from '../support/certificate.js';
 

@@ -6,7 +6,7 @@ import type { Host } from '../../agent/host/host.js';
 import { InProcessMachine } from '../../agent/host/in-process-machine.js';
 import { readLivepatches } from '../../agent/inspect/livepatches.js';
 import { MemoryStore } from '../../agent/state/state.js';
-import type { Transport } from '../../agent/transport.js';
+import type { Transport } from '../../agent/uplink/transport.js';
 import { Desired, type DesiredPatch, type Order } from '../../protocol/desired.js';
 import { MachineSpec } from '../../protocol/fleet-file.js';
 import { patchesInForce, type Report } from '../../protocol/report.js';

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import type { Host } from '../../agent/host/host.js';
 import { MemoryStore } from '../../agent/state/state.js';
-import { ServerRefusal } from '../../agent/transport.js';
+import { ServerRefusal } from '../../agent/uplink/transport.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { MINUTE, patch, rig } from './rig.js';
 

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { methodAndPath, type Route, ROUTES } from '../../protocol/routes.js';
 import { AGENT_PATHS } from '../../protocol/sync.js';
-import { newSecret } from '../../store/secrets.js';
+import { newSecret } from '../../store/access/secrets.js';
 import { fixture } from '../kmod/samples.js';
 import { eventually } from '../support/control-plane.js';
 import { query } from '../support/postgres.js';

@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
 import { planStep } from '../../planner/plan.js';
-import { applyPlan } from '../../store/apply-plan.js';
-import { loadSnapshot } from '../../store/load-snapshot.js';
-import { takeGate } from '../../store/locks.js';
-import { findPatch, loadPatchFacts } from '../../store/patches.js';
-import { storeHeartbeats } from '../../store/presence.js';
-import { lockRollout, toRecord } from '../../store/rollout-row.js';
+import { applyPlan } from '../../store/rollouts/apply-plan.js';
+import { loadSnapshot } from '../../store/rollouts/load-snapshot.js';
+import { takeDispatchLock } from '../../store/db/locks.js';
+import { findPatch, loadPatchFacts } from '../../store/patches/patches.js';
+import { storeHeartbeats } from '../../store/sync/presence.js';
+import { lockRollout, toRecord } from '../../store/rollouts/row.js';
 import { eventually } from '../support/control-plane.js';
 import { query } from '../support/postgres.js';
 import { OBJECTS, progress, rig } from './rig.js';
@@ -33,7 +33,7 @@ test('a node that accepts its order just as a step gives its slot away is told t
 
   let answer: any;
   await db.transaction(async (tx) => {
-    await takeGate(tx, 'shared');
+    await takeDispatchLock(tx, 'shared');
     const rollout = toRecord((await lockRollout(tx, id))!);
     const snapshot = await loadSnapshot(tx, rollout, await loadPatchFacts(tx, await findPatch(tx, 'fix')));
     await applyPlan(tx, planStep(snapshot), snapshot.now);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { prune } from '../../store/retention.js';
+import { prune } from '../../store/upkeep/retention.js';
 import { eventually } from '../support/control-plane.js';
 import { loadedPatch } from '../support/reports.js';
 import { OBJECTS, progress, rig } from './rig.js';

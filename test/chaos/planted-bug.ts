@@ -1,9 +1,9 @@
-import { Draft } from '../../planner/draft.js';
+import { PlanBuilder } from '../../planner/plan-builder.js';
 
 // Preloaded into a worker. Its planner then counts a node as patched when it is dispatched, without a report.
 
-const { move } = Draft.prototype;
+const { move } = PlanBuilder.prototype;
 
-Draft.prototype.move = function (entry, state, ...rest) {
+PlanBuilder.prototype.move = function (entry, state, ...rest) {
   move.call(this, entry, state === 'applying' ? 'patched' : state, ...rest);
 };

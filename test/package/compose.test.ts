@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
 import { createClient } from '../../protocol/client.js';
-import { freePort, startEmbeddedPostgres } from '../../store/embedded-postgres.js';
+import { freePort, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
 import { PACKAGE_ROOT } from '../../store/package-root.js';
 import { eventually } from '../support/control-plane.js';
 import { query } from '../support/postgres-query.js';

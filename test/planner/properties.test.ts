@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { availableActions } from '../../planner/actions.js';
-import { countsOf, holdsSlot } from '../../planner/ledger.js';
+import { countsOf, holdsSlot } from '../../planner/member-counts.js';
 import { planStep } from '../../planner/plan.js';
 import type { Plan, Snapshot } from '../../planner/snapshot.js';
 import { amountOf } from '../../protocol/quantity.js';
 import { MemberState, RolloutAction } from '../../protocol/rollout.js';
-import type { WorldRollout } from './ledger-world.js';
+import type { WorldRollout } from './stand-in-store.js';
 import { counts, patchFacts, Puppets } from './puppets.js';
 
 const SEED = Number(process.env.SEED ?? 20261220);
@@ -64,7 +64,7 @@ function checkLimits(fleet: Puppets, { rollout: before }: Snapshot, plan: Plan) 
   const { policy } = record;
   const all = [...members.values()];
   const inState = (state: string) => all.filter((member) => member.state === state).length;
-  for (const state of MemberState.options) expect(countsOf(record.ledger)[state]).toBe(inState(state));
+  for (const state of MemberState.options) expect(countsOf(record.memberCounts)[state]).toBe(inState(state));
   if (record.state === 'running' || record.state === 'paused') expect(record.waiting?.message).toBeTruthy();
 
   const started = plan.events.filter(({ type }) => type === 'node.applying' || type === 'node.rolling_back');
@@ -82,7 +82,9 @@ function checkLimits(fleet: Puppets, { rollout: before }: Snapshot, plan: Plan) 
     if (type !== 'node.applying') continue;
     expect(['running', 'succeeded']).toContain(record.state);
     expect(members.get(node!)!.wave).toBeLessThanOrEqual(record.wave);
-    expect(record.gates.filter((gate) => gate <= record.wave && !record.approved.includes(gate))).toEqual([]);
+    expect(
+      record.approvalWaves.filter((gate) => gate <= record.wave && !record.approved.includes(gate)),
+    ).toEqual([]);
     expect(inState('failed')).toBeLessThanOrEqual(
       Math.max(record.failuresAccepted, amountOf(policy.maxFailures, record.dispatched)),
     );

@@ -1,9 +1,9 @@
-import { countsOf } from '../../planner/ledger.js';
+import { countsOf } from '../../planner/member-counts.js';
 import type { PatchFacts, Plan, Snapshot } from '../../planner/snapshot.js';
 import { Policy, type PolicyInput } from '../../protocol/policy.js';
 import type { Report } from '../../protocol/report.js';
 import { loadedPatch, reportOf } from '../support/reports.js';
-import { LedgerWorld, type WorldRollout } from './ledger-world.js';
+import { StandInStore, type WorldRollout } from './stand-in-store.js';
 
 export const ONLINE_MS = 30_000;
 /** A Monday, at noon UTC. */
@@ -27,12 +27,12 @@ export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): Patc
 /** Nodes that do just what a test tells them, around the real planner. A tick is one second. */
 export class Puppets {
   now = NOON;
-  readonly world: LedgerWorld;
+  readonly world: StandInStore;
   readonly all: Puppet[] = [];
   onStep: (snapshot: Snapshot, plan: Plan) => void = () => undefined;
 
   constructor(count = 0, inboxBatch?: number) {
-    this.world = new LedgerWorld(() => this.now, inboxBatch);
+    this.world = new StandInStore(() => this.now, inboxBatch);
     for (let index = 0; index < count; index++) this.add();
   }
 
@@ -114,9 +114,9 @@ export class Puppets {
 }
 
 export function counts({ record }: WorldRollout) {
-  return countsOf(record.ledger);
+  return countsOf(record.memberCounts);
 }
 
 export function waveSizesOf({ record }: WorldRollout): number[] {
-  return record.ledger.map((wave) => countsOf([wave]).total);
+  return record.memberCounts.map((wave) => countsOf([wave]).total);
 }

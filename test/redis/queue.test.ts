@@ -1,6 +1,6 @@
 import pino from 'pino';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { checkRedis } from '../../store/queue.js';
+import { checkRedis } from '../../store/db/queue.js';
 import { queueBehaviour, recordingQueue } from '../store/queue-behaviour.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
 

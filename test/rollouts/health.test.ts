@@ -103,7 +103,7 @@ test.concurrent("after the control plane's own downtime every node gets fresh gr
   const row = () =>
     plane.db.prisma.rollout.findUniqueOrThrow({
       where: { id: rollout.id },
-      select: { waiting: true, sweepAt: true },
+      select: { waiting: true, checkAt: true },
     });
   await eventually(row, ({ waiting }) => (waiting as { for: string }).for === 'control-plane');
 

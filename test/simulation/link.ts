@@ -1,6 +1,6 @@
 import type { Clock } from '../../agent/clock.js';
 import type { Random } from '../../agent/kernel/random.js';
-import { SYNC_TIMEOUT_MS, type Transport } from '../../agent/transport.js';
+import { SYNC_TIMEOUT_MS, type Transport } from '../../agent/uplink/transport.js';
 import type { Receipt } from './checker.js';
 import type { MemoryPlane } from './memory-plane.js';
 

@@ -5,7 +5,7 @@ import { onlineMsFor } from '../../api/agents/pacing.js';
 import { DEFAULT_API_SETTINGS as SETTINGS } from '../../api/settings.js';
 import type { Desired, DesiredPatch } from '../../protocol/desired.js';
 import type { EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
-import { LedgerWorld, type WorldNode } from '../planner/ledger-world.js';
+import { StandInStore, type WorldNode } from '../planner/stand-in-store.js';
 
 const QUEUE_LATENCY_MS = 20;
 const IDLE_WORKER_MS = 60_000;
@@ -37,7 +37,7 @@ function desiredOf({ generation, order }: WorldNode): Desired {
  * and its credential. test/chaos runs the real API and worker.
  */
 export class MemoryPlane {
-  readonly world: LedgerWorld;
+  readonly world: StandInStore;
   readonly sessions = new Map<string, Session>();
   private readonly due: Alarm;
   private apiOutages = 0;
@@ -49,7 +49,7 @@ export class MemoryPlane {
     private readonly random: Random,
     inboxBatch: number,
   ) {
-    this.world = new LedgerWorld(() => clock.now(), inboxBatch);
+    this.world = new StandInStore(() => clock.now(), inboxBatch);
     this.world.onOrder = ({ facts }) => this.sessions.get(facts.id)!.poll.ring();
     this.due = new Alarm(clock);
   }
@@ -102,7 +102,7 @@ export class MemoryPlane {
   }
 
   /** Steps rollouts as they fall due, until `signal` aborts. */
-  async work(signal: AbortSignal, onStep: Parameters<LedgerWorld['work']>[0]): Promise<void> {
+  async work(signal: AbortSignal, onStep: Parameters<StandInStore['work']>[0]): Promise<void> {
     const { clock, world } = this;
     while (!signal.aborted) {
       this.due.clear();

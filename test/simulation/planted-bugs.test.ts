@@ -66,7 +66,7 @@ const BUGS: [string, Rule, Bug, (schedule: Schedule) => unknown][] = [
   ['a planner that ignores zones', 'spread', plannerWithPolicy({ spreadBy: undefined }), ({ policy }) => policy.spreadBy?.maxInFlight === 1],
   ['a planner that skips the soak', 'waveOrder', plannerWithPolicy({ soak: '0s' }), ({ policy }) => policy.soak !== '0s'],
   ['a planner that overlooks failures', 'waveOrder', plannerWithPolicy({ maxFailures: 100 }), ({ harm }) => harm],
-  ['a planner that needs no approval', 'waveOrder', plannerThat(({ rollout }) => ({ rollout: { ...rollout, gates: [] } })), ({ policy }) => policy.approveBefore?.length],
+  ['a planner that needs no approval', 'waveOrder', plannerThat(({ rollout }) => ({ rollout: { ...rollout, approvalWaves: [] } })), ({ policy }) => policy.approveBefore?.length],
   ['an agent that starts its order over when it is restarted', 'loadedOnce', startsOverOnRestart, strikes('agents-killed')],
   ['an API that acknowledges a report without storing it', 'writesKept', acknowledgesWithoutStoring, ({ harm }) => !harm],
   ['a planner that takes an outage for a bad patch', 'healthyKept', overlooksOutages, strikes('refusing-partition', 50_000)],

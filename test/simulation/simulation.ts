@@ -2,10 +2,10 @@ import { startFleet } from '../../agent/fleet/fleet.js';
 import type { SimulatedNode } from '../../agent/fleet/simulated-node.js';
 import { Random } from '../../agent/kernel/random.js';
 import { availableActions } from '../../planner/actions.js';
-import { countsOf } from '../../planner/ledger.js';
+import { countsOf } from '../../planner/member-counts.js';
 import { Policy } from '../../protocol/policy.js';
 import type { RolloutAction } from '../../protocol/rollout.js';
-import type { WorldRollout } from '../planner/ledger-world.js';
+import type { WorldRollout } from '../planner/stand-in-store.js';
 import { VirtualClock } from '../support/virtual-clock.js';
 import { type Evidence, kernelPatches, type Span } from './checker.js';
 import { Link } from './link.js';
@@ -117,9 +117,9 @@ export class Simulation {
   }
 
   private isOver(): boolean {
-    const { state, ledger } = this.rollout.record;
+    const { state, memberCounts } = this.rollout.record;
     if (this.openFaults > 0 || (state !== 'succeeded' && state !== 'rolled_back')) return false;
-    const { total, patched, rolling_back } = countsOf(ledger);
+    const { total, patched, rolling_back } = countsOf(memberCounts);
     if (state === 'succeeded') return patched === total;
     const owed = this.nodes.filter(({ name }) => this.rollout.members.get(name)!.phase === 'owed');
     return rolling_back === 0 && owed.every((node) => this.hangs(node));

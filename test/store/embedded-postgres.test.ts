@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { cp, readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { startEmbeddedPostgres } from '../../store/embedded-postgres.js';
+import { startEmbeddedPostgres } from '../../store/embedded/postgres.js';
 import { query } from '../support/postgres.js';
 import { scratchFolder } from '../support/scratch-folder.js';
 import { recordingQueue } from './queue-behaviour.js';

@@ -2,7 +2,7 @@ import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { schemaDiff } from '../../scripts/schema-diff.js';
-import { migrate, MIGRATIONS_FOLDER, pendingMigrations, readMigrations } from '../../store/migrate.js';
+import { migrate, MIGRATIONS_FOLDER, pendingMigrations, readMigrations } from '../../store/db/migrate.js';
 import { createTestDatabase, query } from '../support/postgres.js';
 import { scratchFolder } from '../support/scratch-folder.js';
 

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, test } from 'vitest';
-import { openQueue, type QueueServer } from '../../store/queue.js';
+import { openQueue, type QueueServer } from '../../store/db/queue.js';
 
 export const PATIENCE = { timeout: 60_000, interval: 20 };
 const HOLDER = fileURLToPath(new URL('queue-holder.ts', import.meta.url));

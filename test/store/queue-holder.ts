@@ -1,5 +1,5 @@
 // A worker process that takes one job, says so, and never finishes it.
-import { openQueue } from '../../store/queue.js';
+import { openQueue } from '../../store/db/queue.js';
 
 const queue = await openQueue({
   ...JSON.parse(process.argv[3]!),

@@ -6,8 +6,8 @@ import type { ApiSettings } from '../../api/settings.js';
 import { type Client, createClient } from '../../protocol/client.js';
 import { FleetFile, type FleetFileInput } from '../../protocol/fleet-file.js';
 import { type Route, ROUTES } from '../../protocol/routes.js';
-import { openDatabase } from '../../store/database.js';
-import { ensureAdminToken } from '../../store/tokens.js';
+import { openDatabase } from '../../store/db/database.js';
+import { ensureAdminToken } from '../../store/access/tokens.js';
 import { type RunningWorker, startWorker } from '../../worker/worker.js';
 import { createTestDatabase } from './postgres.js';
 

@@ -2,8 +2,8 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { TestProject } from 'vitest/node';
-import { startEmbeddedPostgres } from '../../store/embedded-postgres.js';
-import { migrate } from '../../store/migrate.js';
+import { startEmbeddedPostgres } from '../../store/embedded/postgres.js';
+import { migrate } from '../../store/db/migrate.js';
 import { databaseUrl, query, TEMPLATE } from './postgres-query.js';
 
 declare module 'vitest' {

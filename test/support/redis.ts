@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { tmpdir } from 'node:os';
 import { Redis } from 'ioredis';
-import { freePort } from '../../store/embedded-postgres.js';
+import { freePort } from '../../store/embedded/postgres.js';
 
 const PORT_ATTEMPTS = 5;
 

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { isPublicAddress, webhookTarget } from '../../store/webhooks-address.js';
+import { isPublicAddress, webhookTarget } from '../../store/webhooks/address.js';
 
 // Pure classification: nothing here opens a socket.
 describe('isPublicAddress', () => {

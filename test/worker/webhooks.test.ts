@@ -1,7 +1,7 @@
 import { Webhook } from 'standardwebhooks';
 import { describe, test, type TestContext } from 'vitest';
 import type { Delivery } from '../../protocol/webhook.js';
-import { recordEvents } from '../../store/events.js';
+import { recordEvents } from '../../store/outbox/events.js';
 import { publicLookup } from '../../worker/webhook-request.js';
 import { scene, STUCK } from '../rollouts/scene.js';
 import { controlPlaneForTest, eventually } from '../support/control-plane.js';

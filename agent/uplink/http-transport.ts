@@ -1,0 +1,156 @@
+import http from 'node:http';
+import { isIP } from 'node:net';
+import { Problem } from '../../protocol/problem.js';
+import { AGENT_PATHS, EnrolAnswer, SyncAnswer } from '../../protocol/sync.js';
+import { ServerRefusal, SYNC_TIMEOUT_MS, type Transport } from './transport.js';
+
+const REQUEST_TIMEOUT_MS = 20_000;
+const DOWNLOAD_TIMEOUT_MS = 15 * 60_000;
+/** Below the idle timeout of most proxies, so that we seldom write to a connection as it is closed. */
+const IDLE_CONNECTION_MS = 50_000;
+const ANSWER_BYTES = 16 * 1024 * 1024;
+const PROBLEM_BYTES = 64 * 1024;
+
+export interface HttpOptions {
+  server: string;
+  /** Allows plain HTTP to an address that is not loopback. */
+  allowHttp?: boolean;
+  /** PEM certificates to trust in place of the public authorities. */
+  ca?: string;
+  /** Requests beyond this many wait for a connection. */
+  connections?: number;
+}
+
+export interface HttpTransport extends Transport {
+  /** Rejects unless the server's health route answers. */
+  ping(): Promise<void>;
+  close(): void;
+}
+
+function isLoopback(hostname: string): boolean {
+  return (
+    hostname === 'localhost' || hostname === '[::1]' || (isIP(hostname) === 4 && /^127\./.test(hostname))
+  );
+}
+
+function serverUrl({ server, allowHttp }: HttpOptions): URL {
+  const url = URL.canParse(server) ? new URL(server) : null;
+  if (url?.protocol !== 'https:' && url?.protocol !== 'http:') {
+    throw new Error(`The server "${server}" is not a URL that starts with https:// or http://.`);
+  }
+  if (url.protocol === 'http:' && !allowHttp && !isLoopback(url.hostname)) {
+    throw new Error(
+      `Plain HTTP to ${url.hostname} would let anyone on the path give this node orders. Use https://, or pass --allow-http.`,
+    );
+  }
+  return url;
+}
+
+function readText(response: http.IncomingMessage, maxBytes: number): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let bytes = 0;
+    response.on('data', (chunk: Buffer) => {
+      bytes += chunk.length;
+      if (bytes > maxBytes) response.destroy(new Error(`the answer is over ${maxBytes} bytes`));
+      else chunks.push(chunk);
+    });
+    response.on('error', reject);
+    response.on('end', () => resolve(Buffer.concat(chunks).toString()));
+  });
+}
+
+async function refusalOf(response: http.IncomingMessage): Promise<ServerRefusal> {
+  const detail = await readText(response, PROBLEM_BYTES)
+    .then((text) => Problem.parse(JSON.parse(text)).detail)
+    .catch(() => response.statusMessage ?? '');
+  const retryAfter = response.headers['retry-after'] ?? '';
+  const retryAfterMs = /^\d+$/.test(retryAfter)
+    ? Number(retryAfter) * 1000
+    : Date.parse(retryAfter) - Date.now();
+  return new ServerRefusal(response.statusCode ?? 0, detail, retryAfterMs > 0 ? retryAfterMs : 0);
+}
+
+interface Call {
+  path: string;
+  token?: string;
+  body?: unknown;
+  timeoutMs: number;
+  signal: AbortSignal;
+}
+
+/** Redirects are not followed: the credential goes to the configured server and nowhere else. */
+export function createHttpTransport(options: HttpOptions): HttpTransport {
+  const url = serverUrl(options);
+  // TLS costs memory, so it is loaded only where it is used.
+  const scheme = url.protocol === 'https:' ? process.getBuiltinModule('node:https') : http;
+  const maxSockets = options.connections ?? Infinity;
+  const agent = new scheme.Agent({
+    keepAlive: true,
+    maxSockets,
+    maxFreeSockets: maxSockets,
+    timeout: IDLE_CONNECTION_MS,
+    ca: options.ca,
+  });
+  const target = { agent, hostname: url.hostname.replace(/^\[|\]$/g, ''), port: url.port };
+  const prefix = url.pathname.replace(/\/+$/, '');
+
+  function open({ path, token, body, timeoutMs, signal }: Call): Promise<http.IncomingMessage> {
+    return new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const headers: http.OutgoingHttpHeaders = {};
+      if (token !== undefined) headers.authorization = `Bearer ${token}`;
+      if (body !== undefined) headers['content-type'] = 'application/json';
+      const method = body === undefined ? 'GET' : 'POST';
+      const request = scheme.request({ ...target, method, path: prefix + path, headers });
+      let timer: NodeJS.Timeout | undefined;
+      const giveUp = (why: string): void => {
+        const error = new Error(why);
+        request.destroy(error);
+        reject(error);
+      };
+      const cancel = (): void => giveUp('the request was cancelled');
+      signal.addEventListener('abort', cancel);
+      // The wait for a shared connection is not the server's slowness.
+      request.on(
+        'socket',
+        () => (timer = setTimeout(giveUp, timeoutMs, 'the server did not answer in time')),
+      );
+      request.on('close', () => {
+        clearTimeout(timer);
+        signal.removeEventListener('abort', cancel);
+      });
+      request.on('error', reject);
+      request.on('response', (response) => {
+        const status = response.statusCode ?? 0;
+        if (status >= 200 && status < 300) resolve(response);
+        else refusalOf(response).then(reject, reject);
+      });
+      request.end(body === undefined ? undefined : JSON.stringify(body));
+    });
+  }
+
+  async function json(call: Call): Promise<unknown> {
+    const text = await readText(await open(call), ANSWER_BYTES);
+    try {
+      return JSON.parse(text);
+    } catch {
+      throw new Error(`the answer from ${url.origin} is not JSON; is that a klpfleet server?`);
+    }
+  }
+
+  const timeoutMs = REQUEST_TIMEOUT_MS;
+  return {
+    enrol: async (token, body, signal) =>
+      EnrolAnswer.parse(await json({ path: AGENT_PATHS.enrol, token, body, timeoutMs, signal })),
+    sync: async (token, body, signal) =>
+      SyncAnswer.parse(
+        await json({ path: AGENT_PATHS.sync, token, body, timeoutMs: SYNC_TIMEOUT_MS + body.waitMs, signal }),
+      ),
+    download: (token, sha256, signal) =>
+      open({ path: `${AGENT_PATHS.builds}/${sha256}`, token, timeoutMs: DOWNLOAD_TIMEOUT_MS, signal }),
+    ping: async () =>
+      void (await json({ path: '/healthz', timeoutMs, signal: new AbortController().signal })),
+    close: () => agent.destroy(),
+  };
+}

@@ -1,0 +1,44 @@
+import type { EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
+
+/** How long a sync may take, on top of the time for which the server may hold it. */
+export const SYNC_TIMEOUT_MS = 10_000;
+const LONGEST_RETRY_AFTER_MS = 5 * 60_000;
+
+/** The server answered with something other than success. */
+export class ServerRefusal extends Error {
+  constructor(
+    readonly status: number,
+    detail: string,
+    readonly retryAfterMs = 0,
+  ) {
+    super(`the server answered ${status}: ${detail}`);
+    this.name = 'ServerRefusal';
+  }
+
+  /** `Retry-After`, within reason. */
+  get patienceMs(): number {
+    return Math.min(this.retryAfterMs, LONGEST_RETRY_AFTER_MS);
+  }
+
+  /** Whether asking again with the same request is pointless. */
+  get permanent(): boolean {
+    return this.status >= 300 && this.status < 500 && this.status !== 408 && this.status !== 429;
+  }
+}
+
+/**
+ * The agent's way to the control plane. A call rejects with a `ServerRefusal` if the server said no, and
+ * with any other error if no answer came. It settles in bounded time, and at once when `signal` aborts.
+ */
+export interface Transport {
+  enrol(joinToken: string, request: EnrolRequest, signal: AbortSignal): Promise<EnrolAnswer>;
+  sync(credential: string, request: SyncRequest, signal: AbortSignal): Promise<SyncAnswer>;
+  /** The caller checks the bytes, and stops reading when it has had too many. */
+  download(credential: string, sha256: string, signal: AbortSignal): Promise<AsyncIterable<Uint8Array>>;
+}
+
+export function errorText(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  // A refused connection to a name with several addresses has a code and no message.
+  return error.message || String((error as NodeJS.ErrnoException).code ?? error.name);
+}

@@ -1,0 +1,225 @@
+import * as z from 'zod';
+import type { Desired } from '../../protocol/desired.js';
+import { LIMITS } from '../../protocol/limits.js';
+import type { Report } from '../../protocol/report.js';
+import type { EnrolAnswer, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
+import type { Labels } from '../../protocol/text.js';
+import { Alarm } from '../alarm.js';
+import type { Context } from '../converge/context.js';
+import { backoffMs } from '../randomness.js';
+import { fitReport } from '../report.js';
+import { errorText, ServerRefusal, type Transport } from './transport.js';
+
+const BACKOFF_MS = { first: 500, longest: 15_000 };
+/** Whatever the server says, syncs without news are no closer together and no further apart than this. */
+const INTERVAL_MS = { least: 200, most: 10 * 60_000 };
+/** How long a new desired state is given to show in a report before the next poll goes out. */
+const DIGEST_MS = 1000;
+/** Silence fails a watched node, so it must notice a swallowed request before the server gives it up. */
+const WATCHED_HOLD_MS = 5000;
+
+export interface Enrolment {
+  joinToken?: string;
+  name: string;
+  labels: Labels;
+}
+
+/** The other side of the sync: what the uplink asks, and whom it tells. */
+export interface Listener {
+  readonly generation: number;
+  readonly busy: boolean;
+  answered(report: Report, watched: boolean, desired?: Desired): boolean;
+  /** The server has been tried, if only in vain. */
+  asked(): void;
+  conflict(): void;
+}
+
+export const Link = z.object({
+  state: z.enum(['connecting', 'connected', 'unreachable', 'refused', 'conflict']),
+  detail: z.string().nullable(),
+});
+export type Link = z.infer<typeof Link>;
+
+export interface UplinkOptions {
+  transport: Transport;
+  /** The longest that the server may hold a poll. */
+  holdMs?: number;
+  onLink?: (link: Link) => void;
+}
+
+/** Carries reports up and desired states down. It never touches the kernel. */
+export class Uplink {
+  private readonly alarm: Alarm;
+  private readonly instance: string;
+  private report: Report | null = null;
+  private json = '';
+  private seq = 0;
+  private storedSeq = -1;
+  private claim: SyncRequest['claim'];
+  /** Whether this instance has been the node's voice. If another takes over after that, there are two. */
+  private hasSpoken = false;
+  private watched = false;
+  private heldPoll: AbortController | null = null;
+  private link: Link = { state: 'connecting', detail: null };
+
+  constructor(
+    private readonly context: Context,
+    private readonly listener: Listener,
+    private readonly options: UplinkOptions,
+  ) {
+    this.alarm = new Alarm(context.clock);
+    this.instance = context.random.secret().slice(0, 22);
+  }
+
+  offer(report: Report): void {
+    const json = JSON.stringify(report);
+    if (json === this.json) return;
+    if (this.report) this.seq++;
+    this.report = fitReport(report, json);
+    this.json = json;
+    this.wake();
+  }
+
+  wake(): void {
+    this.heldPoll?.abort(null);
+    this.alarm.ring();
+  }
+
+  private async firstReport(): Promise<Report> {
+    while (!this.report) {
+      this.context.signal.throwIfAborted();
+      this.alarm.clear();
+      await this.alarm.sleep(INTERVAL_MS.most);
+    }
+    return this.report;
+  }
+
+  /** Rejects if the server refuses for good, or the agent stops first. */
+  async enrol({ joinToken, name, labels }: Enrolment): Promise<EnrolAnswer> {
+    const { host, state, ledger, random, signal, log } = this.context;
+    if (state.identity) return state.identity;
+    if (joinToken === undefined) throw new Error('This node has not enrolled yet, so it needs a join token.');
+    const ownKey = state.enrolKey === null;
+    const key = (state.enrolKey ??= random.secret());
+    await ledger.save();
+    const report = await this.firstReport();
+    const request = { key, name, labels, kernel: host.kind, instance: this.instance, report };
+    const current = this.seq === 0;
+    for (let failures = 1; !state.identity; failures++) {
+      try {
+        state.identity = await this.options.transport.enrol(joinToken, request, signal);
+      } catch (error) {
+        signal.throwIfAborted();
+        if (error instanceof ServerRefusal && error.permanent) {
+          throw new Error(`Enrolment failed: ${error.message}`, { cause: error });
+        }
+        await this.backOff(error, failures);
+      }
+    }
+    await ledger.save();
+    this.hasSpoken = ownKey;
+    if (ownKey && current) this.storedSeq = 0;
+    log('info', `Enrolled as node ${state.identity.id}.`);
+    this.setLink('connected', null);
+    return state.identity;
+  }
+
+  async run(credential: string): Promise<void> {
+    const { signal } = this.context;
+    let failures = 0;
+    let rebuffs = 0;
+    await this.firstReport();
+    while (!signal.aborted && this.report) {
+      this.alarm.clear();
+      const { report } = this;
+      const request = this.nextRequest(report);
+      const poll = request.waitMs > 0 ? new AbortController() : null;
+      const sentAt = this.context.clock.now();
+      this.heldPoll = poll;
+      let answer: SyncAnswer;
+      try {
+        answer = await this.options.transport.sync(credential, request, poll?.signal ?? signal);
+      } catch (error) {
+        if (!signal.aborted && !poll?.signal.aborted) await this.backOff(error, ++failures);
+        continue;
+      } finally {
+        this.heldPoll = null;
+      }
+      if (signal.aborted) return;
+      failures = 0;
+      rebuffs = answer.status === 'ok' ? 0 : rebuffs + 1;
+      await this.take(answer, request, report, sentAt);
+      // A server that never says `ok` must not be asked in a tight loop.
+      if (rebuffs > 2 && answer.status !== 'conflict')
+        await this.backOff(new Error(`it keeps answering ${answer.status}`), rebuffs - 2);
+    }
+  }
+
+  private get holdMs(): number {
+    const settled = this.link.state === 'connected' && !this.claim && !this.listener.busy;
+    if (!settled) return 0;
+    return Math.min(this.options.holdMs ?? Infinity, this.watched ? WATCHED_HOLD_MS : LIMITS.holdMs);
+  }
+
+  private nextRequest(report: Report): SyncRequest {
+    const { instance, seq, claim } = this;
+    const request: SyncRequest = { instance, seq, generation: this.listener.generation, waitMs: this.holdMs };
+    if (this.storedSeq !== seq || claim) request.report = report;
+    if (claim) request.claim = claim;
+    return request;
+  }
+
+  private async take(
+    answer: SyncAnswer,
+    request: SyncRequest,
+    report: Report,
+    sentAt: number,
+  ): Promise<void> {
+    const { clock, signal } = this.context;
+    this.claim = undefined;
+    this.storedSeq = answer.status === 'ok' ? request.seq : -1;
+    switch (answer.status) {
+      case 'send-report':
+        return;
+      case 'claim':
+        this.claim = { epoch: answer.epoch, displaced: this.hasSpoken };
+        return;
+      case 'conflict':
+        this.listener.conflict();
+        this.setLink(
+          'conflict',
+          'Another live machine has this identity. Run "klpfleet agent reset" on the clone.',
+        );
+        return clock.sleep(Math.min(INTERVAL_MS.most, Math.max(BACKOFF_MS.first, answer.nextMs)), signal);
+      case 'ok': {
+        this.hasSpoken = true;
+        this.watched = answer.watched;
+        this.setLink('connected', null);
+        if (this.listener.answered(report, answer.watched, answer.desired))
+          return this.alarm.sleep(DIGEST_MS);
+        // Only a bare poll that came back early shows that the server will not hold one.
+        if (this.holdMs > 0 && (request.waitMs === 0 || request.report)) return;
+        const leastMs = sentAt + INTERVAL_MS.least - clock.now();
+        return this.alarm.sleep(Math.min(INTERVAL_MS.most, Math.max(leastMs, answer.nextMs)));
+      }
+    }
+  }
+
+  /** A changed report does not cut this short, or a busy fleet would keep a struggling server down. */
+  private async backOff(error: unknown, failures: number): Promise<void> {
+    const { clock, random, signal } = this.context;
+    const refusal = error instanceof ServerRefusal ? error : null;
+    this.listener.asked();
+    this.setLink(refusal?.permanent ? 'refused' : 'unreachable', errorText(error));
+    const ownMs = backoffMs(random, failures, BACKOFF_MS.first, BACKOFF_MS.longest);
+    await clock.sleep(Math.max(ownMs, (refusal?.patienceMs ?? 0) * (1 + random.fraction() / 2)), signal);
+  }
+
+  private setLink(state: Link['state'], detail: string | null): void {
+    if (state === this.link.state) return;
+    this.link = { state, detail };
+    if (detail === null) this.context.log('info', 'Connected to the server.');
+    else this.context.log('warn', `Out of touch with the server, and patches stay as they are: ${detail}`);
+    this.options.onLink?.(this.link);
+  }
+}

@@ -1,0 +1,90 @@
+import { randomUUID } from 'node:crypto';
+import type { NodeAction } from '../../protocol/desired.js';
+import type { ForceInput, Node } from '../../protocol/node.js';
+import { Refusal } from '../../protocol/problem.js';
+import type { Database, Queryable } from '../db/database.js';
+import { type Cause, recordEvents } from '../outbox/events.js';
+import { reconsider } from '../outbox/inbox.js';
+import { takeDispatchLock } from '../db/locks.js';
+import { announceNodes, bumpGenerations } from '../outbox/node-changes.js';
+import { getNode } from './nodes.js';
+import { sql } from '../db/sql.js';
+
+type Intervention = { kind: 'reverse' | 'signal' } | ({ kind: 'force' } & Pick<ForceInput, 'clearedBy'>);
+
+const ASKED = {
+  reverse: ['node.reversed', 'is told to reverse its transition'],
+  signal: ['node.signalled', 'is told to signal its blockers'],
+  force: ['node.forced', 'is told to force its transition, and needs a reboot'],
+} as const;
+
+/** Runs `change` on a node that exists, and has its rollout and every API look at it again. */
+function changeNode<Result>(
+  db: Database,
+  id: string,
+  change: (tx: Queryable, node: Node) => Promise<Result>,
+): Promise<Result> {
+  return db.transaction(async (tx) => {
+    await takeDispatchLock(tx, 'shared');
+    await tx.$executeRaw`SELECT FROM nodes WHERE id = ${id}::uuid FOR NO KEY UPDATE`;
+    const result = await change(tx, await getNode(tx, id));
+    await reconsider(tx, sql`SELECT ${id}::uuid`);
+    await announceNodes(tx, [id]);
+    return result;
+  });
+}
+
+/** Asks the node to act on the transition that its last report shows. */
+export function intervene(
+  db: Database,
+  id: string,
+  intervention: Intervention,
+  cause: Cause,
+): Promise<{ id: string }> {
+  return changeNode(db, id, async (tx, node) => {
+    const { kind, ...given } = intervention;
+    const { name, transition, blockers, bootId } = node;
+    if (!transition) throw new Refusal(409, 'no-transition', `${name} has no open transition.`);
+    if (!node.online)
+      throw new Refusal(409, 'offline', `${name} is offline, so what blocks it now is not known.`);
+    if (node.conflict !== null) throw new Refusal(409, 'conflict', `Two live machines claim to be ${name}.`);
+    const { module, direction, blockerCount } = transition;
+    const action: NodeAction = { id: randomUUID(), kind, bootId, module, direction };
+    const [type, words] = ASKED[kind];
+    const patch = node.patches.find((loaded) => loaded.module === module)?.name;
+    // The stacks are stored with the order itself: once it is carried out, nobody can read them.
+    const data = { ...given, action: action.id, module, direction, blockerCount, blockers };
+    await recordEvents(tx, [
+      { ...cause, type, message: `${name} ${words}`, node: id, rollout: node.rollout, patch, data },
+    ]);
+    if (kind === 'force')
+      await tx.node.update({ where: { id }, data: { forcedBoot: bootId }, select: { id: true } });
+    await tx.nodeOrder.update({ where: { nodeId: id }, data: { action }, select: { nodeId: true } });
+    await bumpGenerations(tx, sql`SELECT ${id}::uuid`);
+    return { id: action.id };
+  });
+}
+
+/** The row stays until `prune`, so that its rollouts can account for it. */
+export function deleteNode(db: Database, id: string, actor: string): Promise<void> {
+  return changeNode(db, id, async (tx, { name }) => {
+    await tx.node.update({ where: { id }, data: { deletedAt: new Date() }, select: { id: true } });
+    await recordEvents(tx, [{ type: 'node.deleted', actor, message: `${name} was deleted`, node: id }]);
+  });
+}
+
+export function resolveConflict(db: Database, id: string, cause: Cause): Promise<Node> {
+  return changeNode(db, id, async (tx, node) => {
+    if (node.conflict === null) return node;
+    await tx.node.update({ where: { id }, data: { conflict: null }, select: { id: true } });
+    await recordEvents(tx, [
+      {
+        ...cause,
+        type: 'node.conflict_resolved',
+        message: `The conflict on ${node.name} was cleared`,
+        node: id,
+      },
+    ]);
+    return getNode(tx, id);
+  });
+}

@@ -1,0 +1,86 @@
+import type { FleetMap } from '../../protocol/coverage.js';
+import { LIMITS } from '../../protocol/limits.js';
+import type { Node, NodeFilter, NodeQuery } from '../../protocol/node.js';
+import type { Page } from '../../protocol/page.js';
+import { notFound } from '../../protocol/problem.js';
+import type { Report } from '../../protocol/report.js';
+import { ByNameAndId, readCursor, toPage } from '../db/cursor.js';
+import type { Database, Queryable } from '../db/database.js';
+import { NEEDS_REBOOT, ONLINE, STATUS } from './facts.js';
+import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
+
+type FromReport = Exclude<keyof Node & keyof Report, 'needsReboot'> | 'blockers';
+type Row = Omit<Node, FromReport> & { report: Report };
+
+function toNode({ report, ...row }: Row): Node {
+  const { generation, forecasts, needsReboot, transition, ...shown } = report;
+  if (transition === null) return { ...row, ...shown, transition, blockers: [] };
+  const { blockers, ...progress } = transition;
+  return { ...row, ...shown, transition: progress, blockers };
+}
+
+async function nodesWhere(db: Queryable, where: Sql, limit: number): Promise<Node[]> {
+  const rows = await selectRows<Row>(
+    db,
+    sql`SELECT n.id, n.name, n.labels, n.kernel, ${ONLINE} AS online, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot",
+               n.conflict, ${iso(sql`n.last_seen_at`)} AS "lastSeenAt", ${iso(sql`n.enrolled_at`)} AS "enrolledAt",
+               o.rollout_id AS rollout, CASE WHEN o.order_id IS NOT NULL THEN o.patches END AS desired, r.report
+        FROM (SELECT * FROM nodes n WHERE n.deleted_at IS NULL AND ${where} ORDER BY n.name, n.id LIMIT ${limit}) n
+        JOIN node_reports r ON r.node_id = n.id JOIN node_orders o ON o.node_id = n.id ORDER BY n.name, n.id`,
+  );
+  return rows.map(toNode);
+}
+
+function filtered({
+  search,
+  name,
+  label = [],
+  status,
+  needsReboot,
+  kernel,
+  release,
+  patch,
+}: NodeFilter): Sql {
+  const labels = [label].flat().map((pair) => {
+    const equals = pair.indexOf('=');
+    return sql`n.labels ->> ${pair.slice(0, equals)}::text = ${pair.slice(equals + 1)}`;
+  });
+  return allOf(
+    search && sql`strpos(lower(n.name), lower(${search})) > 0`,
+    name && sql`n.name = ${name}`,
+    status && sql`${STATUS} = ${status}`,
+    needsReboot && sql`${NEEDS_REBOOT} = ${needsReboot === 'true'}`,
+    kernel && sql`n.kernel = ${kernel}`,
+    release && sql`n.release = ${release}`,
+    patch && sql`${patch} = ANY (n.in_force)`,
+    ...labels,
+  );
+}
+
+/** For lists of nodes `n` in the order of their names. */
+export function afterNode(cursor: string | undefined): Sql | null {
+  const after = readCursor(cursor, ByNameAndId);
+  return after && sql`(n.name, n.id) > (${after[0]}, ${after[1]}::uuid)`;
+}
+
+export async function getNode(db: Queryable, id: string): Promise<Node> {
+  const [node] = await nodesWhere(db, sql`n.id = ${id}::uuid`, 1);
+  if (!node) throw notFound('node', id);
+  return node;
+}
+
+export async function listNodes(db: Database, query: NodeQuery): Promise<Page<Node>> {
+  const nodes = await nodesWhere(db.prisma, allOf(filtered(query), afterNode(query.cursor)), query.limit + 1);
+  return toPage(nodes, query.limit, ({ name, id }) => [name, id]);
+}
+
+export async function fleetMap(db: Database, filter: NodeFilter): Promise<FleetMap> {
+  const from = sql`FROM nodes n WHERE n.deleted_at IS NULL AND ${filtered(filter)}`;
+  const nodes = await selectRows<FleetMap['nodes'][number]>(
+    db.prisma,
+    sql`SELECT n.id, n.name, n.kernel, ${STATUS} AS status ${from} ORDER BY n.name, n.id LIMIT ${LIMITS.mapNodes}`,
+  );
+  if (nodes.length < LIMITS.mapNodes) return { total: nodes.length, nodes };
+  const [counted] = await selectRows<{ total: number }>(db.prisma, sql`SELECT count(*) AS total ${from}`);
+  return { total: counted?.total ?? nodes.length, nodes };
+}

@@ -1,0 +1,70 @@
+import * as z from 'zod';
+import type { AuditEvent, EventQuery } from '../../protocol/event.js';
+import type { Page } from '../../protocol/page.js';
+import { WebhookEvent } from '../../protocol/webhook.js';
+import { readCursor, toPage } from '../db/cursor.js';
+import type { Database, Queryable } from '../db/database.js';
+import { allOf, iso, jsonb, selectRows, sql } from '../db/sql.js';
+
+export interface NewEvent {
+  type: string;
+  actor: string;
+  message: string;
+  reason?: string | null;
+  rollout?: string | null;
+  node?: string | null;
+  patch?: string | null;
+  data?: Record<string, unknown>;
+}
+
+/** Who acts, and why. */
+export interface Cause {
+  actor: string;
+  reason?: string | null;
+}
+
+const ANNOUNCED = new Set<string>(WebhookEvent.options);
+const ByEventId = z.tuple([z.string().regex(/^\d{1,18}$/)]);
+
+const EVENT_COLUMNS = sql`e.id::text AS id, ${iso(sql`e.at`)} AS at, e.type, e.actor, e.message, e.reason,
+  e.rollout_id AS rollout, e.node_id AS node, (SELECT kernel FROM nodes WHERE id = e.node_id) AS kernel, e.patch,
+  coalesce(e.data, '{}') AS data`;
+
+/** Call it in the transaction that makes the change. Webhook deliveries commit with their event. */
+export async function recordEvents(tx: Queryable, events: readonly NewEvent[]): Promise<void> {
+  if (events.length === 0) return;
+  const insert = sql`
+    INSERT INTO events (at, type, actor, message, reason, rollout_id, node_id, patch, data)
+    SELECT statement_timestamp(), x.* FROM jsonb_to_recordset(${jsonb(events)})
+      AS x(type text, actor text, message text, reason text, rollout uuid, node uuid, patch text, data jsonb)`;
+  if (!events.some(({ type }) => ANNOUNCED.has(type))) {
+    await tx.$executeRaw(insert);
+    return;
+  }
+  await tx.$executeRaw`
+    WITH e AS (${insert} RETURNING *)
+    INSERT INTO webhook_deliveries (id, webhook_id, type, event)
+    SELECT gen_random_uuid(), w.id, shown.type, to_jsonb(shown)
+    FROM (SELECT ${EVENT_COLUMNS} FROM e) shown JOIN webhooks w ON shown.type = ANY (w.events)`;
+}
+
+export async function listEvents(db: Database, query: EventQuery): Promise<Page<AuditEvent>> {
+  const after = readCursor(query.cursor, ByEventId);
+  const { rollout, node, patch, type } = query;
+  const where = allOf(
+    after && sql`e.id < ${after[0]}::bigint`,
+    rollout && sql`e.rollout_id = ${rollout}::uuid`,
+    node && sql`e.node_id = ${node}::uuid`,
+    patch && sql`e.patch = ${patch}`,
+    type && (type.endsWith('.') ? sql`starts_with(e.type, ${type})` : sql`e.type = ${type}`),
+  );
+  const rows = await selectRows<AuditEvent>(
+    db.prisma,
+    sql`SELECT ${EVENT_COLUMNS} FROM events e WHERE ${where} ORDER BY e.id DESC LIMIT ${query.limit + 1}`,
+  );
+  return toPage(rows, query.limit, ({ id }) => [id]);
+}
+
+export async function newestEventId(db: Database): Promise<bigint> {
+  return (await db.prisma.event.aggregate({ _max: { id: true } }))._max.id ?? 0n;
+}

@@ -1,0 +1,48 @@
+import type { Database, Queryable } from '../db/database.js';
+import { selectRows, type Sql, sql, uuids } from '../db/sql.js';
+
+export const NODE_CHANNEL = 'klpfleet_nodes';
+
+/** On the clock, so that a database restored from a backup still overtakes what the agents hold. */
+export const NEXT_GENERATION = sql`greatest(o.generation + 1, (date_part('epoch', clock_timestamp()) * 1000)::bigint)`;
+
+/** Tells every API that what it has cached of these nodes is stale, once the transaction commits. */
+export async function announceNodes(tx: Queryable, ids: readonly string[]): Promise<void> {
+  if (ids.length === 0) return;
+  await tx.$executeRaw`
+    WITH noted AS (INSERT INTO node_changes (xid, node_ids) VALUES (pg_current_xact_id()::text::bigint, ${uuids(ids)}))
+    SELECT pg_notify(${NODE_CHANNEL}, '')`;
+}
+
+/** Makes the nodes that `ids` selects fetch their desired state again. For many nodes, hold the gate alone. */
+export async function bumpGenerations(tx: Queryable, ids: Sql): Promise<void> {
+  const rows = await selectRows<{ node_id: string }>(
+    tx,
+    sql`SELECT node_id FROM bumped`,
+    sql`WITH bumped AS (UPDATE node_orders o SET generation = ${NEXT_GENERATION} WHERE o.node_id IN (${ids}) RETURNING node_id)`,
+  );
+  await announceNodes(
+    tx,
+    rows.map((row) => row.node_id),
+  );
+}
+
+/**
+ * The nodes changed by transactions that had not committed at `position`, and the next position. Ids or
+ * times would miss a transaction that commits out of order; a snapshot cannot.
+ */
+export async function nodeChangesSince(
+  db: Database,
+  position: string | null,
+): Promise<{ position: string; ids: string[] }> {
+  const [row] = await selectRows<{ position: string; ids: string[] }>(
+    db.prisma,
+    sql`SELECT pg_current_snapshot()::text AS position, ARRAY(
+          SELECT DISTINCT unnest(node_ids) FROM node_changes
+          WHERE xid >= pg_snapshot_xmin(${position}::text::pg_snapshot)::text::bigint
+            AND xid < pg_snapshot_xmax(pg_current_snapshot())::text::bigint
+            AND NOT pg_visible_in_snapshot(xid::text::xid8, ${position}::text::pg_snapshot)) AS ids`,
+  );
+  if (!row) throw new Error('PostgreSQL gave no snapshot');
+  return row;
+}

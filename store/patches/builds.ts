@@ -1,0 +1,114 @@
+import { LIMITS } from '../../protocol/limits.js';
+import type { Build, BuildSignature, ModuleFacts } from '../../protocol/patch.js';
+import { notFound, Refusal } from '../../protocol/problem.js';
+import type { Database, Queryable } from '../db/database.js';
+import { recordEvents } from '../outbox/events.js';
+import { reconsiderSkipped } from '../outbox/inbox.js';
+import { takeDispatchLock } from '../db/locks.js';
+import {
+  contentsOf,
+  findPatch,
+  type PatchWithBuilds,
+  refuseDrops,
+  refuseWithdrawn,
+  toBuild,
+} from './patches.js';
+import { jsonOrNull } from '../db/sql.js';
+
+async function checkAgainstSuperseded(
+  tx: Queryable,
+  patch: PatchWithBuilds,
+  facts: ModuleFacts,
+): Promise<void> {
+  if (patch.supersedes === null || patch.allowDrops) return;
+  const older = await findPatch(tx, patch.supersedes);
+  // Functions differ between kernels, so compare like with like where that is possible.
+  const twin = older.builds.find(({ release, arch }) => release === facts.release && arch === facts.arch);
+  if (twin?.objects) refuseDrops(patch.name, facts, contentsOf(twin), older.name);
+  else if (patch.objects === null) refuseDrops(patch.name, facts, contentsOf(older), older.name);
+}
+
+/** Uploading the same bytes again changes nothing. Other bytes replace a build only until a rollout uses the patch. */
+export async function addBuild(
+  db: Database,
+  patchName: string,
+  { facts, bytes }: { facts: ModuleFacts; bytes: Uint8Array },
+  actor: string,
+): Promise<Build> {
+  const { module, release, arch, sha256, objects, states } = facts;
+  // Outside the gate, because a large file takes a while. `prune` removes it if what follows is refused.
+  await db.prisma.$executeRaw`
+    INSERT INTO build_files (sha256, bytes) VALUES (${sha256}, ${bytes})
+    ON CONFLICT (sha256) DO UPDATE SET uploaded_at = now()`;
+  return db.transaction(async (tx) => {
+    await takeDispatchLock(tx, 'alone');
+    const patch = await findPatch(tx, patchName);
+    const existing = patch.builds.find((build) => build.release === release && build.arch === arch);
+    if (existing?.sha256 === sha256) return toBuild(existing);
+    refuseWithdrawn(patch);
+    if (existing && (await tx.rollout.count({ where: { patchName } })) > 0) {
+      const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
+      throw new Refusal(409, 'in-use', detail);
+    }
+    await checkAgainstSuperseded(tx, patch, facts);
+
+    const contents = { objects: jsonOrNull(objects), states: jsonOrNull(states) };
+    await tx.build.deleteMany({ where: { patchName, release, arch } });
+    const row = await tx.build.create({ data: { ...facts, ...contents, patchName, signatures: [] } });
+    if (objects && (patch.objects === null || (existing && patch.objectsFrom === 'build'))) {
+      const declared = patch.objects === null && patch.states !== null ? { states: patch.states } : {};
+      await tx.patch.update({
+        where: { name: patchName },
+        data: { ...contents, ...declared, objectsFrom: 'build' },
+      });
+    }
+    await reconsiderSkipped(tx, patchName);
+    const message = `${patchName} gained a build for ${release} on ${arch}`;
+    await recordEvents(tx, [
+      { type: 'patch.build_added', actor, message, patch: patchName, data: { module, sha256 } },
+    ]);
+    return toBuild(row);
+  });
+}
+
+/** The server cannot check a signature: only the nodes hold the trusted keys. */
+export async function addSignature(
+  db: Database,
+  { name, sha256 }: { name: string; sha256: string },
+  signature: BuildSignature,
+  actor: string,
+): Promise<Build> {
+  return db.transaction(async (tx) => {
+    await takeDispatchLock(tx, 'alone');
+    const build = (await findPatch(tx, name)).builds.find((candidate) => candidate.sha256 === sha256);
+    if (!build) throw notFound(`build of ${name} with the SHA-256`, sha256);
+    const signatures = [
+      ...toBuild(build).signatures.filter(({ keyId }) => keyId !== signature.keyId),
+      signature,
+    ];
+    if (signatures.length > LIMITS.signatures) {
+      throw new Refusal(422, 'too-many', `A build may carry at most ${LIMITS.signatures} signatures.`);
+    }
+    await tx.build.updateMany({ where: { patchName: name, sha256 }, data: { signatures } });
+    const message = `The build of ${name} for ${build.release} was signed`;
+    await recordEvents(tx, [
+      { type: 'patch.build_signed', actor, message, patch: name, data: { sha256, keyId: signature.keyId } },
+    ]);
+    return toBuild({ ...build, signatures });
+  });
+}
+
+/** Whether the node's order names this build, of a patch that is not withdrawn. */
+export async function isAssigned(db: Database, nodeId: string, sha256: string): Promise<boolean> {
+  const rows = await db.prisma.$queryRaw<unknown[]>`
+    SELECT 1 FROM node_orders o
+    JOIN builds b ON b.patch = ANY (o.patches) AND b.release = o.release AND b.arch = o.arch
+    JOIN patches p ON p.name = b.patch AND p.withdrawn_at IS NULL
+    WHERE o.node_id = ${nodeId}::uuid AND b.sha256 = ${sha256}`;
+  return rows.length > 0;
+}
+
+export async function readBuildFile(db: Database, sha256: string): Promise<Buffer> {
+  const { bytes } = await db.prisma.buildFile.findUniqueOrThrow({ where: { sha256 } });
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}

@@ -1,0 +1,99 @@
+import * as z from 'zod';
+import type { Page } from '../../protocol/page.js';
+import type {
+  BlockerGroup,
+  CauseGroup,
+  Member,
+  MemberQuery,
+  ProgressPoint,
+  Rollout,
+  RolloutQuery,
+} from '../../protocol/rollout.js';
+import { newestFirst, newestPage, readCursor, toPage } from '../db/cursor.js';
+import type { Database } from '../db/database.js';
+import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
+import { findRollout, toRollout } from './row.js';
+import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
+
+const PLOT_POINTS = 500;
+const ByRank = z.tuple([z.int32()]);
+
+export async function getRollout(db: Database, id: string): Promise<Rollout> {
+  return toRollout(await findRollout(db.prisma, id));
+}
+
+export async function listRollouts(db: Database, query: RolloutQuery): Promise<Page<Rollout>> {
+  const { where, ...page } = newestFirst(query);
+  const rows = await db.prisma.rollout.findMany({
+    ...page,
+    where: { ...where, state: query.state, patchName: query.patch },
+  });
+  return newestPage(rows.map(toRollout), query.limit);
+}
+
+async function rowsOf<Row>(db: Database, id: string, query: Sql): Promise<Page<Row>> {
+  await findRollout(db.prisma, id);
+  return { items: await selectRows<Row>(db.prisma, query), next: null };
+}
+
+export async function listMembers(
+  db: Database,
+  id: string,
+  { limit, cursor, state, wave }: MemberQuery,
+): Promise<Page<Member>> {
+  const after = readCursor(cursor, ByRank);
+  const where = allOf(
+    sql`rollout_id = ${id}::uuid`,
+    after && sql`rank > ${after[0]}`,
+    state && sql`state = ${state}`,
+    wave !== undefined && sql`wave = ${wave}`,
+  );
+  const { items: rows } = await rowsOf<Member & { rank: number }>(
+    db,
+    id,
+    sql`SELECT n.id AS node, n.name, n.kernel, m.wave, m.state, m.cause, m.reason, ${iso(sql`m.updated_at`)} AS "updatedAt", m.rank
+        FROM (SELECT * FROM rollout_nodes WHERE ${where} ORDER BY rank LIMIT ${limit + 1}) m
+        JOIN nodes n ON n.id = m.node_id ORDER BY m.rank`,
+  );
+  const { items, next } = toPage(rows, limit, ({ rank }) => [rank]);
+  return { items: items.map(({ rank, ...member }) => member), next };
+}
+
+export function listCauses(db: Database, id: string): Promise<Page<CauseGroup>> {
+  return rowsOf(
+    db,
+    id,
+    sql`SELECT m.state, m.cause, min(m.reason) AS reason, ${GROUP}
+        FROM rollout_nodes m JOIN nodes n ON n.id = m.node_id
+        WHERE m.rollout_id = ${id}::uuid AND m.state IN ('failed', 'skipped', 'deferred', 'rolling_back', 'rolled_back')
+          AND m.cause IS NOT NULL
+        -- A skipped node's reason names its kernel, and a failed one's may name its own tasks.
+        GROUP BY m.state, m.cause, CASE WHEN m.cause = 'no-build' THEN m.reason END ${LARGEST_GROUPS}`,
+  );
+}
+
+/** A node counts once in a group, however many of its threads are in it. */
+export function listBlockers(db: Database, id: string): Promise<Page<BlockerGroup>> {
+  return rowsOf(
+    db,
+    id,
+    sql`SELECT b.comm, b.function, ${GROUP}
+        FROM rollout_nodes m JOIN nodes n ON n.id = m.node_id JOIN node_reports r ON r.node_id = n.id, LATERAL (
+          SELECT DISTINCT comm, function
+          FROM json_to_recordset(r.report -> 'transition' -> 'blockers') AS blocker(comm text, function text)) b
+        WHERE m.rollout_id = ${id}::uuid AND m.state IN ('applying', 'rolling_back', 'failed')
+          AND n.status IN ('transition', 'stalled') AND n.deleted_at IS NULL
+        GROUP BY b.comm, b.function ${LARGEST_GROUPS}`,
+  );
+}
+
+/** Thinned to a plot's worth of points; the last is always there. */
+export function listProgress(db: Database, id: string): Promise<Page<ProgressPoint>> {
+  return rowsOf(
+    db,
+    id,
+    sql`SELECT DISTINCT ON (bucket) ${iso(sql`s.at`)} AS at, patched, failed
+        FROM (SELECT *, ntile(${PLOT_POINTS}::int) OVER (ORDER BY at) AS bucket FROM rollout_samples WHERE rollout_id = ${id}::uuid) s
+        ORDER BY bucket, s.at DESC`,
+  );
+}

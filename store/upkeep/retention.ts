@@ -1,0 +1,56 @@
+import type { Database } from '../db/database.js';
+import { type Sql, sql } from '../db/sql.js';
+
+const DELETE_BATCH = 10_000;
+/** What one call leaves, the next takes. */
+const BATCHES_PER_TABLE = 100;
+const UPLOAD_GRACE_MS = 3_600_000;
+/** An API that falls behind by seconds reads all its nodes again, so it never needs older changes. */
+const NODE_CHANGES_KEPT_MS = 600_000;
+
+function ago(ms: number): Sql {
+  return sql`now() - ${ms}::float8 * interval '1 ms'`;
+}
+
+async function deleteWhere(db: Database, table: Sql, where: Sql): Promise<void> {
+  for (let batch = 0; batch < BATCHES_PER_TABLE; batch += 1) {
+    const deleted = await db.prisma.$executeRaw`
+      DELETE FROM ${table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM ${table} t WHERE ${where} LIMIT ${DELETE_BATCH}))`;
+    if (deleted < DELETE_BATCH) return;
+  }
+}
+
+/**
+ * Deletes what is older than the retention and no longer decides anything. A node has one report, which
+ * each new one replaces, so reports go when their node does.
+ */
+export async function prune(db: Database, retentionMs: number): Promise<void> {
+  const old = ago(retentionMs);
+  await deleteWhere(db, sql`node_changes`, sql`t.at < ${ago(NODE_CHANGES_KEPT_MS)}`);
+  await deleteWhere(db, sql`events`, sql`t.at < ${old}`);
+  await deleteWhere(db, sql`webhook_deliveries`, sql`t.created_at < ${old} AND t.state <> 'pending'`);
+  await deleteWhere(db, sql`rollout_samples`, sql`t.at < ${old}`);
+  await deleteWhere(db, sql`preflights`, sql`t.deadline < ${old}`);
+  // Not before its rollout has taken it off the counts.
+  await deleteWhere(
+    db,
+    sql`nodes`,
+    sql`t.deleted_at < ${old} AND NOT EXISTS (SELECT FROM rollout_inbox i WHERE i.node_id = t.id)`,
+  );
+  // A rollout keeps its summary. Its rows for nodes go once a later rollout has long held those nodes.
+  await deleteWhere(
+    db,
+    sql`rollout_nodes`,
+    sql`t.updated_at < ${old} AND t.state IN ('patched', 'failed', 'skipped', 'rolled_back')
+        AND t.rollout_id IN (SELECT id FROM rollouts WHERE finished_at < ${old})
+        AND EXISTS (
+          SELECT FROM node_orders o LEFT JOIN rollout_nodes held ON held.node_id = o.node_id AND held.rollout_id = o.rollout_id
+          WHERE o.node_id = t.node_id AND o.rollout_id <> t.rollout_id AND held.previous_rollout_id <> t.rollout_id
+            AND held.updated_at < ${old})`,
+  );
+  await deleteWhere(
+    db,
+    sql`build_files`,
+    sql`t.uploaded_at < ${ago(UPLOAD_GRACE_MS)} AND NOT EXISTS (SELECT FROM builds b WHERE b.sha256 = t.sha256)`,
+  );
+}
