@@ -1,28 +1,30 @@
+import type { RolloutEventType } from '../protocol/event.js';
 import { Refusal } from '../protocol/problem.js';
 import { RolloutAction, type RolloutState } from '../protocol/rollout.js';
+import { BACKWARD_STATES, DISPATCHING_STATES } from '../protocol/states.js';
 import { awaitsApproval } from './forward.js';
-import { isGoingForward } from './nodes-to-load.js';
 import { countsOf } from './member-counts.js';
+import { isGoingForward } from './nodes-to-load.js';
 import { enter, pause, resume } from './rollout-state.js';
 import type { PlanEvent, RolloutRecord } from './snapshot.js';
 
 /** An action that finds its own result already there succeeds, so that a request can be repeated. */
-const ALREADY: Record<RolloutAction, RolloutState[]> = {
+const ALREADY: Record<RolloutAction, readonly RolloutState[]> = {
   pause: ['paused'],
   resume: ['running'],
   approve: [],
   abort: ['aborted'],
-  rollback: ['rolling_back', 'rolled_back'],
+  rollback: BACKWARD_STATES,
   retry: [],
 };
 
-const DONE: Record<RolloutAction, [type: string, words: string]> = {
-  pause: ['paused', 'is paused'],
-  resume: ['resumed', 'goes on'],
-  approve: ['approved', 'may start its next wave'],
-  abort: ['aborted', 'is aborted'],
-  rollback: ['rolling_back', 'is rolling back'],
-  retry: ['retried', 'tries its failed nodes again'],
+const DONE: Record<RolloutAction, [type: RolloutEventType, words: string]> = {
+  pause: ['rollout.paused', 'is paused'],
+  resume: ['rollout.resumed', 'goes on'],
+  approve: ['rollout.approved', 'may start its next wave'],
+  abort: ['rollout.aborted', 'is aborted'],
+  rollback: ['rollout.rolling_back', 'is rolling back'],
+  retry: ['rollout.retried', 'tries its failed nodes again'],
 };
 
 function accepts(rollout: RolloutRecord, action: RolloutAction): boolean {
@@ -30,7 +32,7 @@ function accepts(rollout: RolloutRecord, action: RolloutAction): boolean {
   switch (action) {
     case 'pause':
       // An outage's pause ends by itself, and an operator's must not.
-      return state === 'running' || state === 'succeeded' || rollout.pausedBy === 'outage';
+      return DISPATCHING_STATES.includes(state) || rollout.pausedBy === 'outage';
     case 'resume':
       return state === 'paused';
     case 'approve':
@@ -105,7 +107,7 @@ export function takeAction(
   return {
     rollout,
     event: {
-      type: `rollout.${type}`,
+      type,
       message: `The rollout of ${rollout.patch} ${words}`,
       reason,
       node: null,

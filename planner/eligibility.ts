@@ -1,8 +1,9 @@
+import type { Cause } from '../protocol/cause.js';
 import type { Policy } from '../protocol/policy.js';
 import type { NodeFacts, PatchFacts } from './snapshot.js';
 
 export interface Why {
-  cause: string;
+  cause: Cause;
   reason: string;
 }
 

@@ -1,11 +1,11 @@
+import { admitToTrial } from './canaries.js';
 import { failuresAllowed } from './capacity.js';
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { OFFLINE, replaces, stackOf } from './eligibility.js';
 import { countsOf, nodes } from './member-counts.js';
-import { enter, pause } from './rollout-state.js';
+import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { defer } from './review.js';
+import { enter, pause } from './rollout-state.js';
 import type { RolloutRecord } from './snapshot.js';
-import { admitToTrial } from './canaries.js';
 import { isOpen, nextOpening } from './windows.js';
 
 // Halting, moving from wave to wave, and dispatching.
@@ -38,7 +38,7 @@ export function haltOnTrouble(builder: PlanBuilder): void {
     if (back) enter(rollout, 'rolling_back', reason, now);
     else pause(rollout, 'failures', reason, now);
     return builder.announce(
-      'halted',
+      'rollout.halted',
       `The rollout of ${rollout.patch} is ${back ? 'rolling back' : 'paused'}`,
       reason,
     );
@@ -47,7 +47,7 @@ export function haltOnTrouble(builder: PlanBuilder): void {
   if (forecast && rollout.policy.preflight === 'halt' && (rollout.pausedBy ?? 'outage') === 'outage') {
     const reason = `Preflight forecasts a failure. ${firstLine(forecast)}`;
     pause(rollout, 'forecast', reason, now);
-    builder.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
+    builder.announce('rollout.halted', `The rollout of ${rollout.patch} is paused`, reason);
   }
 }
 
@@ -63,7 +63,7 @@ export function announceStall(builder: PlanBuilder): void {
   if (!stalled) return;
   rollout.stalledWave = rollout.wave;
   builder.announce(
-    'stalled',
+    'rollout.stalled',
     `A transition to ${rollout.patch} has stalled in wave ${rollout.wave}, first on ${stalled.node.name}`,
   );
 }
@@ -73,7 +73,7 @@ function turnWave(builder: PlanBuilder): void {
   const { rollout, counts } = builder;
   if (counts.applying + counts.soaking + pendingSoFar(rollout) > 0 || counts.pending === 0) return;
   if (countsOf(rollout.memberCounts.slice(rollout.wave - 1, rollout.wave)).patched > 0) {
-    builder.announce('wave_passed', `Wave ${rollout.wave} of ${rollout.patch} passed`);
+    builder.announce('rollout.wave_passed', `Wave ${rollout.wave} of ${rollout.patch} passed`);
     rollout.wave += 1;
     return;
   }
@@ -83,7 +83,7 @@ function turnWave(builder: PlanBuilder): void {
   if (drawn.length === 0) return;
   const reason = 'A wave in which nothing was patched proves nothing.';
   builder.announce(
-    'wave_refilled',
+    'rollout.wave_refilled',
     `Wave ${rollout.wave} of ${rollout.patch} draws ${nodes(drawn.length)} from later waves`,
     reason,
   );
@@ -114,8 +114,8 @@ function holdBack(builder: PlanBuilder): boolean {
     return false;
   } else if (awaitsApproval(rollout)) {
     const message = `Wave ${rollout.wave} waits for approval.`;
-    if (snapshot.rollout.waiting?.message !== message) {
-      builder.announce('approval_needed', `Wave ${rollout.wave} of ${rollout.patch} needs approval`);
+    if (snapshot.rollout.waiting?.for !== 'approval' || snapshot.rollout.wave !== rollout.wave) {
+      builder.announce('rollout.approval_needed', `Wave ${rollout.wave} of ${rollout.patch} needs approval`);
     }
     builder.wait('approval', message);
   } else if (!isOpen(windows, now)) {
@@ -153,12 +153,12 @@ function settle(builder: PlanBuilder): void {
     builder.wait('transitions', `Wave ${rollout.wave} is about to start.`);
   } else if (builder.snapshot.deserted && rollout.state === 'running') {
     enter(rollout, 'aborted', 'All of its nodes were deleted.', now);
-    builder.announce('aborted', `The rollout of ${rollout.patch} is aborted`, rollout.reason);
+    builder.announce('rollout.aborted', `The rollout of ${rollout.patch} is aborted`, rollout.reason);
   } else if (counts.patched === 0 && rollout.state === 'running') {
     builder.wait('nodes', `Waiting for a node that can take the patch: ${summary(builder)}`);
   } else {
     if (rollout.state === 'running')
-      builder.announce('succeeded', `The rollout of ${rollout.patch} succeeded`, summary(builder));
+      builder.announce('rollout.succeeded', `The rollout of ${rollout.patch} succeeded`, summary(builder));
     enter(rollout, 'succeeded', summary(builder), now);
   }
 }

@@ -1,8 +1,11 @@
+import * as z from 'zod';
 import { KernelKind } from '../protocol/kernel-kind.js';
 import { type Counts, MemberState } from '../protocol/rollout.js';
+import { IN_FLIGHT_MEMBERS, WATCHED_MEMBERS } from '../protocol/states.js';
 
 /** Members by wave, kernel and state, so that neither planning nor showing a rollout counts rows. */
-export type MemberCounts = Partial<Record<KernelKind, Partial<Record<MemberState, number>>>>[];
+export const MemberCounts = z.array(z.partialRecord(KernelKind, z.partialRecord(MemberState, z.int())));
+export type MemberCounts = z.infer<typeof MemberCounts>;
 
 export function addToCounts(
   memberCounts: MemberCounts,
@@ -15,7 +18,7 @@ export function addToCounts(
   states[state] = (states[state] ?? 0) + change;
 }
 
-/** Adds up a memberCounts, or a slice of its waves. */
+/** Adds up all the waves, or a slice of them. */
 export function countsOf(waves: MemberCounts, kernels: readonly KernelKind[] = KernelKind.options): Counts {
   const counts = { total: 0 } as Counts;
   for (const state of MemberState.options) {
@@ -27,15 +30,15 @@ export function countsOf(waves: MemberCounts, kernels: readonly KernelKind[] = K
 }
 
 export function holdsSlot(state: MemberState): boolean {
-  return state === 'applying' || state === 'rolling_back';
+  return IN_FLIGHT_MEMBERS.includes(state);
 }
 
 export function isWatched(state: MemberState): boolean {
-  return holdsSlot(state) || state === 'soaking';
+  return WATCHED_MEMBERS.includes(state);
 }
 
 export function inFlight(counts: Counts): number {
-  return counts.applying + counts.rolling_back;
+  return IN_FLIGHT_MEMBERS.reduce((sum, state) => sum + counts[state], 0);
 }
 
 export function nodes(count: number): string {

@@ -1,12 +1,13 @@
 import type { OrderMode } from '../protocol/desired.js';
+import type { RolloutEventType } from '../protocol/event.js';
 import { durationMs } from '../protocol/quantity.js';
 import type { OrderProgress } from '../protocol/report.js';
 import type { Counts, MemberState, Waiting } from '../protocol/rollout.js';
+import { endTrial } from './canaries.js';
 import { freeSlots, spreadLimits } from './capacity.js';
 import { isOnline, type Why } from './eligibility.js';
 import { addToCounts, countsOf, holdsSlot, isWatched } from './member-counts.js';
 import type { MemberRecord, OrderChange, Plan, RolloutRecord, Snapshot, NodeInput } from './snapshot.js';
-import { endTrial } from './canaries.js';
 import { keepsSpreadSizes, newMember } from './waves.js';
 
 export type MemberInput = NodeInput & { member: MemberRecord };
@@ -149,8 +150,8 @@ export class PlanBuilder {
     }
   }
 
-  announce(type: string, message: string, reason: string | null = null): void {
-    this.plan.events.push({ type: `rollout.${type}`, message, reason, node: null });
+  announce(type: RolloutEventType, message: string, reason: string | null = null): void {
+    this.plan.events.push({ type, message, reason, node: null });
   }
 
   wait(what: Waiting['for'], message: string, until: number | null = null): void {

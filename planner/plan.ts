@@ -1,16 +1,16 @@
-import { PlanBuilder, type MemberInput } from './plan-builder.js';
 import { announceStall, goForward, haltOnTrouble } from './forward.js';
-import { BATCH, isGoingForward, wantedMode } from './nodes-to-load.js';
 import { inFlight } from './member-counts.js';
+import { BATCH, isGoingForward, wantedMode } from './nodes-to-load.js';
+import { PlanBuilder, type MemberInput } from './plan-builder.js';
 import { review, reviewDeparture } from './review.js';
+import { goBack, windDown } from './rollback.js';
 import { endOutage, reviewSilence } from './silence.js';
 import type { Plan, Snapshot } from './snapshot.js';
-import { goBack, windDown } from './rollback.js';
 import { isOpen } from './windows.js';
 
-const SWEEP_MS = 1000;
-/** A sweep reads every watched node, so a large wave is swept less often. */
-const SWEPT_NODES_PER_MS = 20;
+const CHECK_MS = 1000;
+/** A deadline check reads every watched node, so a large wave is checked less often. */
+const CHECKED_NODES_PER_MS = 20;
 const WINDOW_CHECK_MS = 60_000;
 
 /** A node that a pause caught before its first load must not make it after the window has closed. */
@@ -22,32 +22,32 @@ function passOnMode(builder: PlanBuilder, entry: MemberInput): void {
   else builder.setMode(entry, mode);
 }
 
-function stepForward(builder: PlanBuilder, present: MemberInput[], swept: boolean): void {
+function stepForward(builder: PlanBuilder, present: MemberInput[], checked: boolean): void {
   const { rollout, snapshot } = builder;
   for (const entry of present) review(builder, entry);
   announceStall(builder);
-  if (swept && snapshot.controlPlaneUp) reviewSilence(builder);
+  if (checked && snapshot.controlPlaneUp) reviewSilence(builder);
   haltOnTrouble(builder);
-  if (swept && snapshot.controlPlaneUp) endOutage(builder);
+  if (checked && snapshot.controlPlaneUp) endOutage(builder);
   for (const entry of present) if (entry.member.state === 'applying') passOnMode(builder, entry);
   if (wantedMode(rollout) === 'run') goForward(builder);
 }
 
-function schedule(builder: PlanBuilder, swept: boolean): void {
+function schedule(builder: PlanBuilder, checked: boolean): void {
   const { rollout, snapshot, now, counts, plan } = builder;
   const watched = inFlight(counts) + counts.soaking;
   const turned = rollout.state !== snapshot.rollout.state || rollout.wave !== snapshot.rollout.wave;
   const changed =
     turned || snapshot.backlog || plan.members.size + plan.orders.size + plan.released.length > 0;
   if (watched === 0) rollout.silent = 0;
-  if (turned || (swept && changed && snapshot.subjects.length >= BATCH)) rollout.checkAt = now;
-  else if (swept) rollout.checkAt = now + Math.max(SWEEP_MS, Math.floor(watched / SWEPT_NODES_PER_MS));
+  if (turned || (checked && changed && snapshot.subjects.length >= BATCH)) rollout.checkAt = now;
+  else if (checked) rollout.checkAt = now + Math.max(CHECK_MS, Math.floor(watched / CHECKED_NODES_PER_MS));
 
   // A step sees only part of the rollout, so after any change another step looks at what that made possible.
   if (changed) rollout.dueAt = now;
   else if (watched > 0) rollout.dueAt = rollout.checkAt;
   else if (rollout.waiting?.for === 'control-plane' || rollout.pausedBy === 'outage')
-    rollout.dueAt = now + SWEEP_MS;
+    rollout.dueAt = now + CHECK_MS;
   else if (rollout.waiting?.for !== 'window') rollout.dueAt = null;
   else rollout.dueAt = Math.min(now + WINDOW_CHECK_MS, Date.parse(rollout.waiting.until ?? '') || Infinity);
 }
@@ -55,11 +55,11 @@ function schedule(builder: PlanBuilder, swept: boolean): void {
 /** One step of one rollout: a snapshot and the time in, decisions out. */
 export function planStep(snapshot: Snapshot): Plan {
   const builder = new PlanBuilder(snapshot);
-  const swept = snapshot.now >= snapshot.rollout.checkAt;
+  const checked = snapshot.now >= snapshot.rollout.checkAt;
   const present = builder.entries.filter((entry) => !reviewDeparture(builder, entry));
-  if (isGoingForward(builder.rollout)) stepForward(builder, present, swept);
+  if (isGoingForward(builder.rollout)) stepForward(builder, present, checked);
   else if (builder.rollout.state === 'aborted') windDown(builder, present);
   else goBack(builder, present);
-  schedule(builder, swept);
+  schedule(builder, checked);
   return builder.plan;
 }

@@ -1,8 +1,22 @@
-import type { Report } from '../protocol/report.js';
-import type { NodeFacts } from './snapshot.js';
+import * as z from 'zod';
+import { LoadedPatch, Report, Transition } from '../protocol/report.js';
 
-/** Functions and stacks are most of a report, and the planner needs neither. */
-export function summaryOf(report: Report): NodeFacts['report'] {
+/** What the planner reads of a report. Functions and stacks are most of one, and it needs neither. */
+export const ReportSummary = Report.pick({
+  bootId: true,
+  release: true,
+  arch: true,
+  livepatch: true,
+  loadsDisabled: true,
+  order: true,
+  quarantined: true,
+}).extend({
+  patches: z.array(LoadedPatch.omit({ objects: true })),
+  transition: Transition.pick({ stalled: true }).nullable(),
+});
+export type ReportSummary = z.infer<typeof ReportSummary>;
+
+export function summaryOf(report: Report): ReportSummary {
   const { bootId, release, arch, livepatch, loadsDisabled, order, quarantined, transition } = report;
   return {
     bootId,

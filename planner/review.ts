@@ -1,15 +1,26 @@
+import { Cause, type FailureCode } from '../protocol/cause.js';
 import { durationMs } from '../protocol/quantity.js';
 import type { Failure } from '../protocol/report.js';
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
+import { QUEUED_MEMBERS } from '../protocol/states.js';
 import { CONFLICT, DELETED, obstacle, OFFLINE, type Why } from './eligibility.js';
 import { isWatched } from './member-counts.js';
+import type { PlanBuilder, MemberInput } from './plan-builder.js';
 
 // What a node's own report means for its place in a rollout that is going forward.
 
 /** The node declined to load. That says nothing against the patch, so it is skipped and not failed. */
-const DECLINED = new Set(['forecast', 'foreign-patch', 'loads-disabled', 'needs-reboot']);
+const DECLINED = new Set<string>([
+  'forecast',
+  'foreign-patch',
+  'loads-disabled',
+  'needs-reboot',
+] satisfies FailureCode[]);
 /** Signs of harm that still count after the soak, for as long as the rollout is under way. */
-export const HARM = new Set(['kernel-warning', 'health-command', 'quarantined']);
+export const HARM = new Set<string>([
+  'kernel-warning',
+  'health-command',
+  'quarantined',
+] satisfies FailureCode[]);
 
 const TAKEN_OVER: Why = { cause: 'taken-over', reason: 'A later rollout took over this node.' };
 const LOST_ORDER: Why = {
@@ -22,7 +33,7 @@ const UNHEARD: Why = { cause: 'offline', reason: 'The node went offline before i
 export function whyOf(failure: Failure | null): Why {
   if (failure === null) return { cause: 'load-refused', reason: 'The node gave no reason.' };
   const log = failure.log.filter((line) => !failure.message.includes(line));
-  return { cause: failure.code, reason: [failure.message, ...log].join('\n') };
+  return { cause: Cause.parse(failure.code), reason: [failure.message, ...log].join('\n') };
 }
 
 /** An agent loads nothing before the server has stored that it accepted the order. */
@@ -52,7 +63,7 @@ export function reviewDeparture(builder: PlanBuilder, entry: MemberInput): boole
     if (state === 'failed' || state === 'rolled_back') builder.amend(entry, { phase });
     else builder.move(entry, 'skipped', gone, { phase, orderId: null });
   } else if (!entry.owned && entry.member.phase !== 'released') {
-    const open = isWatched(state) || state === 'pending' || state === 'deferred';
+    const open = isWatched(state) || QUEUED_MEMBERS.includes(state);
     if (open) builder.move(entry, 'skipped', TAKEN_OVER, { orderId: null });
   }
   return gone !== null || !entry.owned;

@@ -1,8 +1,8 @@
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { stackOf, type Why } from './eligibility.js';
 import { nodes } from './member-counts.js';
-import { enter } from './rollout-state.js';
+import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { HARM, onAnotherKernel, rebooted, whyOf } from './review.js';
+import { enter } from './rollout-state.js';
 
 // Rolling back, and winding down after an abort.
 
@@ -13,7 +13,7 @@ const STUCK = 'Could not go back, and keeps what it runs: ';
 /** The failure that set off a rollback stays on its node, so that it can still be read afterwards. */
 function failureOf({ member: { state, cause, reason } }: MemberInput): Why | null {
   const kept = state === 'failed' || state === 'rolling_back';
-  return kept && cause !== null && reason !== null && !reason.startsWith(STUCK) ? { cause, reason } : null;
+  return kept && cause !== null && reason !== null ? { cause, reason } : null;
 }
 
 function owe(builder: PlanBuilder, entry: MemberInput): void {
@@ -60,7 +60,7 @@ function reviewForRollback(builder: PlanBuilder, entry: MemberInput): void {
   if (state === 'rolling_back') return reviewGoingBack(builder, entry);
   // A reboot frees pinned modules and clears system states, so the way back may be open now.
   if (phase === 'back' && state === 'failed' && (builder.retried(entry) || rebooted(entry))) {
-    builder.amend(entry, { phase: 'forward' });
+    builder.move(entry, 'pending', null, { phase: 'forward' });
   } else if (phase === 'back' && (state === 'rolled_back' || leftNoTrace(entry))) {
     builder.release(entry);
   } else if (phase === 'owed' && builder.online(entry)) {
@@ -116,7 +116,11 @@ export function goBack(builder: PlanBuilder, present: MemberInput[]): void {
     builder.plan.members.size === 0
   ) {
     // Only a step that asked for the nodes still to go back, and changed nothing, knows that none is left.
-    builder.announce('rolled_back', `The rollout of ${rollout.patch} is rolled back`, outcome(builder));
+    builder.announce(
+      'rollout.rolled_back',
+      `The rollout of ${rollout.patch} is rolled back`,
+      outcome(builder),
+    );
     enter(rollout, 'rolled_back', `${rollout.reason ?? ''} ${outcome(builder)}`.trim(), now);
   }
 }

@@ -1,4 +1,5 @@
 import type { PauseCause } from '../protocol/rollout.js';
+import { FINISHED_STATES } from '../protocol/states.js';
 import type { RolloutRecord } from './snapshot.js';
 
 export function pause(rollout: RolloutRecord, by: PauseCause, reason: string, now: number): void {
@@ -26,7 +27,7 @@ export function enter(
   }
   Object.assign(rollout, { state, reason, pausedBy: null, pausedAt: null, waiting: null, checkAt: now });
   if (state === 'rolling_back') rollout.finishedAt = null;
-  if (state === 'succeeded' || state === 'aborted' || state === 'rolled_back') rollout.finishedAt ??= now;
+  if (FINISHED_STATES.includes(state)) rollout.finishedAt ??= now;
 }
 
 /** A rollout that was standing when it paused goes back to standing. */

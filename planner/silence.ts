@@ -1,8 +1,9 @@
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
+import { UNPROVED_MEMBERS } from '../protocol/states.js';
 import { isOnline } from './eligibility.js';
 import { nodes } from './member-counts.js';
-import { pause, resume } from './rollout-state.js';
+import type { PlanBuilder, MemberInput } from './plan-builder.js';
 import { accepted, defer } from './review.js';
+import { pause, resume } from './rollout-state.js';
 import type { Losses, NodeInput, Witnesses } from './snapshot.js';
 
 /** Losing this share of the untouched nodes is an outage, however many touched ones are silent too. */
@@ -11,10 +12,10 @@ const SPARED_BY_CHANCE = 0.01;
 /** A node that can reach us again is heard within this: it is longer than an agent's longest backoff. */
 const RETURN_MS = 20_000;
 /** No worker was looking, so an outage may have come and gone. */
-const LATE_SWEEP_MS = 10_000;
+const LATE_CHECK_MS = 10_000;
 
 function isSilent({ node, member, owned }: NodeInput, now: number): boolean {
-  const exposed = member?.state === 'applying' || member?.state === 'soaking';
+  const exposed = member !== null && UNPROVED_MEMBERS.includes(member.state);
   return exposed && owned && !node.deleted && accepted({ node, member }) && !isOnline(node, now);
 }
 
@@ -49,7 +50,7 @@ function mayBeOutage(
   silent: MemberInput[],
   { heardSince }: Witnesses,
 ): boolean {
-  if (rollout.silent === 0 || now > rollout.checkAt + LATE_SWEEP_MS) return true;
+  if (rollout.silent === 0 || now > rollout.checkAt + LATE_CHECK_MS) return true;
   return silent.every(({ node }) => (heardSince ?? Infinity) < (node.lastSeenAt + node.onlineUntil) / 2);
 }
 
@@ -59,7 +60,7 @@ function judge(builder: PlanBuilder, silent: MemberInput[], witnesses: Witnesses
   if (lost > 0) {
     const reason = `This looks like an outage: ${nodes(silent.length)} fell silent with the patch, and ${nodes(lost)} that it cannot have silenced did too.`;
     pause(rollout, 'outage', reason, now);
-    return builder.announce('halted', `The rollout of ${rollout.patch} is paused`, reason);
+    return builder.announce('rollout.halted', `The rollout of ${rollout.patch} is paused`, reason);
   }
   if (mayBeOutage(builder, silent, witnesses)) rollout.graceFrom = now;
   for (const entry of silent) {
@@ -94,5 +95,9 @@ export function endOutage(builder: PlanBuilder): void {
   const { rollout, now, snapshot } = builder;
   if (rollout.pausedBy !== 'outage' || rollout.silent > 0 || snapshot.backlog) return;
   resume(rollout, now);
-  builder.announce('resumed', `The rollout of ${rollout.patch} goes on`, 'The silent nodes are back.');
+  builder.announce(
+    'rollout.resumed',
+    `The rollout of ${rollout.patch} goes on`,
+    'The silent nodes are back.',
+  );
 }

@@ -1,10 +1,12 @@
+import type { Cause } from '../protocol/cause.js';
 import type { OrderMode, OrderTerms } from '../protocol/desired.js';
+import type { EventType } from '../protocol/event.js';
 import type { KernelKind } from '../protocol/kernel-kind.js';
 import type { Policy } from '../protocol/policy.js';
-import type { LoadedPatch, Report } from '../protocol/report.js';
 import type { MemberState, PauseCause, RolloutState, Waiting } from '../protocol/rollout.js';
 import type { Labels } from '../protocol/text.js';
 import type { MemberCounts } from './member-counts.js';
+import type { ReportSummary } from './report-summary.js';
 
 // What goes into the planner and what comes out. Times are milliseconds on the database's clock.
 
@@ -47,7 +49,7 @@ export interface RolloutRecord {
   dispatched: number;
   /** Failures that an operator has resumed past. */
   failuresAccepted: number;
-  /** Nodes in flight or soaking that the last sweep found silent, and has not judged yet. */
+  /** Nodes in flight or soaking that the last deadline check found silent, and has not judged yet. */
   silent: number;
   /** The last wave in which a stall was announced. */
   stalledWave: number;
@@ -71,7 +73,7 @@ export interface MemberRecord {
   spread: string;
   state: MemberState;
   phase: Phase;
-  cause: string | null;
+  cause: Cause | null;
   reason: string | null;
   /** What it ran before its first dispatch. */
   previous: string[];
@@ -103,13 +105,7 @@ export interface NodeFacts {
   acceptedBoot: string | null;
   /** Our patches that its report shows wholly in force. */
   inForce: string[];
-  report: Pick<
-    Report,
-    'bootId' | 'release' | 'arch' | 'livepatch' | 'loadsDisabled' | 'order' | 'quarantined'
-  > & {
-    patches: Omit<LoadedPatch, 'objects'>[];
-    transition: { stalled: boolean } | null;
-  };
+  report: ReportSummary;
 }
 
 export interface NodeInput {
@@ -174,7 +170,7 @@ export interface OrderChange {
 }
 
 export interface PlanEvent {
-  type: string;
+  type: EventType;
   message: string;
   reason: string | null;
   node: string | null;

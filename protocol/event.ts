@@ -1,14 +1,64 @@
 import * as z from 'zod';
 import { KernelKind } from './kernel-kind.js';
 import { PageQuery } from './page.js';
+import { MemberState } from './rollout.js';
 import { Id, line, Name, Timestamp } from './text.js';
+
+export const RolloutEventType = z.enum([
+  'rollout.created',
+  'rollout.wave_passed',
+  'rollout.wave_refilled',
+  'rollout.approval_needed',
+  'rollout.approved',
+  'rollout.stalled',
+  'rollout.halted',
+  'rollout.paused',
+  'rollout.resumed',
+  'rollout.retried',
+  'rollout.succeeded',
+  'rollout.aborted',
+  'rollout.rolling_back',
+  'rollout.rolled_back',
+]);
+export type RolloutEventType = z.infer<typeof RolloutEventType>;
+
+/** Stored events keep their type, so none is ever taken out of this list. */
+export const EventType = z.enum([
+  ...RolloutEventType.options,
+  ...MemberState.options.map((state) => `node.${state}` as const),
+  'node.enrolled',
+  'node.booted',
+  'node.conflict',
+  'node.conflict_resolved',
+  'node.reversed',
+  'node.signalled',
+  'node.forced',
+  'node.deleted',
+  'patch.created',
+  'patch.build_added',
+  'patch.build_signed',
+  'patch.objects_learned',
+  'patch.mismatch',
+  'patch.withdrawn',
+  'patch.deleted',
+  'policy.stored',
+  'policy.deleted',
+  'token.created',
+  'token.revoked',
+  'join_token.created',
+  'join_token.revoked',
+  'webhook.created',
+  'webhook.deleted',
+  'preflight.created',
+  'control_plane.returned',
+]);
+export type EventType = z.infer<typeof EventType>;
 
 /** The audit log: who did what, when and why. */
 export const AuditEvent = z.object({
   id: z.string(),
   at: Timestamp,
-  /** Such as `rollout.halted` or `node.forced`. docs/api.md lists them. */
-  type: z.string(),
+  type: EventType,
   /** `token:NAME`, `node:NAME`, `planner` or `system`. */
   actor: z.string(),
   message: z.string(),

@@ -1,41 +1,12 @@
 import * as z from 'zod';
 import { Blockers } from './blocker.js';
+import { AnyCode } from './cause.js';
 import { Forecast } from './forecast.js';
 import { LIMITS } from './limits.js';
 import { Count, Id, kernelText, Name, Sha256 } from './text.js';
 
-/** The codes that today's agent sends. The wire takes any word, so that a later agent can add one. */
-export type FailureCode =
-  | 'unresolved-symbol'
-  | 'wrong-vermagic'
-  | 'signature-rejected'
-  | 'tracing-conflict'
-  | 'untraceable-function'
-  | 'incompatible-state'
-  | 'callback-failed'
-  | 'load-refused'
-  | 'busy'
-  | 'pinned-module'
-  | 'name-conflict'
-  | 'foreign-patch'
-  | 'not-patched'
-  | 'stalled'
-  | 'reversed'
-  | 'removed'
-  | 'rebooted'
-  | 'quarantined'
-  | 'kernel-warning'
-  | 'health-command'
-  | 'checksum-mismatch'
-  | 'untrusted-build'
-  | 'no-build'
-  | 'loads-disabled'
-  | 'needs-reboot'
-  | 'withdrawn'
-  | 'forecast';
-
 export const Failure = z.object({
-  code: z.string().regex(/^[a-z][a-z0-9-]{0,39}$/),
+  code: AnyCode,
   message: kernelText(LIMITS.reasonLength),
   /** The kernel's own lines about it. */
   log: z.array(kernelText(300)).max(LIMITS.logLines),

@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { Cause } from './cause.js';
 import { KernelKind, Tally } from './kernel-kind.js';
 import { PageQuery } from './page.js';
 import { Policy } from './policy.js';
@@ -13,9 +14,6 @@ export const RolloutState = z.enum([
   'rolled_back',
 ]);
 export type RolloutState = z.infer<typeof RolloutState>;
-
-/** Rollouts in these states keep other rollouts off their nodes. */
-export const ACTIVE_STATES: readonly RolloutState[] = ['running', 'paused', 'rolling_back'];
 
 export const MemberState = z.enum([
   'pending',
@@ -94,8 +92,7 @@ export const Member = z.object({
   kernel: KernelKind,
   wave: Count,
   state: MemberState,
-  /** A word for the reason, such as `no-build` or `stalled`. */
-  cause: z.string().nullable(),
+  cause: Cause.nullable(),
   reason: z.string().nullable(),
   updatedAt: Timestamp,
 });
@@ -113,7 +110,7 @@ export type NodeRef = z.infer<typeof NodeRef>;
 /** How many nodes a row stands for, and the first few of them. */
 export const Group = { nodes: Tally, examples: z.array(NodeRef) };
 
-export const CauseGroup = z.object({ state: MemberState, cause: z.string(), reason: z.string(), ...Group });
+export const CauseGroup = z.object({ state: MemberState, cause: Cause, reason: z.string(), ...Group });
 export type CauseGroup = z.infer<typeof CauseGroup>;
 
 export const BlockerGroup = z.object({ comm: z.string(), function: z.string().nullable(), ...Group });

@@ -1,7 +1,8 @@
 import * as z from 'zod';
+import { EventType } from './event.js';
 import { Count, Id, line, Timestamp } from './text.js';
 
-export const WebhookEvent = z.enum([
+export const WebhookEvent = EventType.extract([
   'rollout.halted',
   'rollout.stalled',
   'rollout.approval_needed',

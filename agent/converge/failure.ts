@@ -1,5 +1,6 @@
+import type { FailureCode } from '../../protocol/cause.js';
 import { LIMITS } from '../../protocol/limits.js';
-import type { Failure, FailureCode } from '../../protocol/report.js';
+import type { Failure } from '../../protocol/report.js';
 import type { LogRecord } from '../host/host.js';
 
 /** Thrown to end a job for good. Any other error means "look again later". */

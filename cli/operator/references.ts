@@ -1,6 +1,7 @@
 import type { Client } from '../../protocol/client.js';
 import { notFound } from '../../protocol/problem.js';
-import { ACTIVE_STATES, type Rollout } from '../../protocol/rollout.js';
+import type { Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Id, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { safeLine } from '../terminal.js';

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
-import { ACTIVE_STATES, type Rollout } from '../../protocol/rollout.js';
+import type { Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';

@@ -1,14 +1,15 @@
-import 'uplot/dist/uPlot.min.css';
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import UPlot from 'uplot';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
-import { ACTIVE_STATES, type ProgressPoint, type Rollout } from '../../protocol/rollout.js';
+import type { ProgressPoint, Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { useWidth } from '../parts/layout.js';
 import { useCell } from '../state/cell.js';
 import { theme, themeColour } from '../state/theme.js';
 import { figure, KIND_WORDS, kindsIn, nodesText } from '../wording.js';
 import { tallyOf } from './standing.js';
+import 'uplot/dist/uPlot.min.css';
 
 const HEIGHT_PX = 190;
 const DAY_S = 86_400;

@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import type { Tally } from '../../protocol/kernel-kind.js';
-import { ACTIVE_STATES, type Counts, type Rollout } from '../../protocol/rollout.js';
+import type { Counts, Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Badge } from '../parts/badge.js';
 import { Bar, type Share } from '../parts/figures.js';
 import { Callout } from '../parts/layout.js';

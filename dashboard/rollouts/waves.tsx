@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
-import { ACTIVE_STATES, type Rollout } from '../../protocol/rollout.js';
+import type { Rollout } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Glyph } from '../parts/badge.js';
 import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
 import { figure, nodesText } from '../wording.js';

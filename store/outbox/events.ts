@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import type { AuditEvent, EventQuery } from '../../protocol/event.js';
+import type { AuditEvent, EventQuery, EventType } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
 import { WebhookEvent } from '../../protocol/webhook.js';
 import { readCursor, toPage } from '../db/cursor.js';
@@ -7,7 +7,7 @@ import type { Database, Queryable } from '../db/database.js';
 import { allOf, iso, jsonb, selectRows, sql } from '../db/sql.js';
 
 export interface NewEvent {
-  type: string;
+  type: EventType;
   actor: string;
   message: string;
   reason?: string | null;

@@ -4,18 +4,19 @@ import { nodes } from '../../planner/member-counts.js';
 import { type Opening, openRollout } from '../../planner/waves.js';
 import { Policy } from '../../protocol/policy.js';
 import { Refusal } from '../../protocol/problem.js';
-import { ACTIVE_STATES, type DryRun, type Rollout, type RolloutInput } from '../../protocol/rollout.js';
+import type { DryRun, Rollout, RolloutInput } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
+import { takeDispatchLock } from '../db/locks.js';
+import { selectRows, sql } from '../db/sql.js';
+import { matching, selectNodes } from '../nodes/facts.js';
 import { hintWorkers } from '../outbox/due-rollouts.js';
 import { recordEvents } from '../outbox/events.js';
-import { takeDispatchLock } from '../db/locks.js';
-import { writeMembers } from './members.js';
 import { announceNodes, NEXT_GENERATION } from '../outbox/node-changes.js';
-import { matching, selectNodes } from '../nodes/facts.js';
 import { findPatch, refuseWithdrawn, loadPatchFacts } from '../patches/patches.js';
+import { writeMembers } from './members.js';
 import { getPolicy } from './policies.js';
 import { toColumns, toRollout } from './row.js';
-import { selectRows, sql } from '../db/sql.js';
 
 /** Past this, PostgreSQL must learn that the new rollout is large before it plans queries on it. */
 const ANALYZE_ABOVE = 500;

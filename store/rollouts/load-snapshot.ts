@@ -9,11 +9,11 @@ import type {
   Witnesses,
 } from '../../planner/snapshot.js';
 import { databaseNow, type Queryable } from '../db/database.js';
-import { drainInbox } from '../outbox/inbox.js';
-import { MEMBER_RECORD } from './members.js';
-import { NODE_FACTS } from '../nodes/facts.js';
-import { isControlPlaneUp } from '../sync/presence.js';
 import { allOf, epochMs, fromEpochMs, selectRows, type Sql, sql, unionOf, uuids } from '../db/sql.js';
+import { NODE_FACTS } from '../nodes/facts.js';
+import { drainInbox } from '../outbox/inbox.js';
+import { isControlPlaneUp } from '../sync/presence.js';
+import { MEMBER_RECORD } from './members.js';
 
 async function inFlightBySpread(tx: Queryable, { id, policy }: RolloutRecord): Promise<Map<string, number>> {
   if (!policy.spreadBy) return new Map();
@@ -27,7 +27,7 @@ async function inFlightBySpread(tx: Queryable, { id, policy }: RolloutRecord): P
 
 /** One query for the ids of each kind of node that the inquiry asks for. */
 function queriesFor(
-  { sweep, mode, states, queue, untouched }: NodesToLoad,
+  { deadlineCheck, mode, states, queue, untouched }: NodesToLoad,
   rollout: RolloutRecord,
   now: number,
 ): Sql[] {
@@ -35,7 +35,7 @@ function queriesFor(
     sql`SELECT m.node_id FROM rollout_nodes m WHERE m.rollout_id = ${rollout.id}::uuid AND ${where} ${rest}`;
   const order = (where: Sql): Sql => sql`(SELECT ${where} FROM node_orders o WHERE o.node_id = m.node_id)`;
   const queries: Sql[] = [];
-  if (sweep) {
+  if (deadlineCheck) {
     const soaked = sql`m.soak_until + ${rollout.pausedMs}::float8 * interval '1 ms' <= n.last_seen_at`;
     const due = sql`n.online_until <= ${fromEpochMs(now)} OR (${rollout.state === 'running' || rollout.state === 'succeeded'} AND ${soaked})`;
     queries.push(

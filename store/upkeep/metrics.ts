@@ -1,13 +1,8 @@
 import { countsOf, type MemberCounts } from '../../planner/member-counts.js';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import type { NodeStatus } from '../../protocol/node.js';
-import {
-  ACTIVE_STATES,
-  MemberState,
-  type PauseCause,
-  type RolloutState,
-  type Waiting,
-} from '../../protocol/rollout.js';
+import { MemberState, type PauseCause, type RolloutState, type Waiting } from '../../protocol/rollout.js';
+import { ACTIVE_STATES } from '../../protocol/states.js';
 import type { Delivery } from '../../protocol/webhook.js';
 import type { Database } from '../db/database.js';
 import { STATUS } from '../nodes/facts.js';

@@ -1,8 +1,8 @@
 import { takeAction } from '../../planner/actions.js';
-import { summaryOf } from '../../planner/report-summary.js';
-import { BATCH, nodesToLoad, type NodesToLoad } from '../../planner/nodes-to-load.js';
 import { holdsSlot, isWatched } from '../../planner/member-counts.js';
+import { BATCH, nodesToLoad, type NodesToLoad } from '../../planner/nodes-to-load.js';
 import { planStep } from '../../planner/plan.js';
+import { summaryOf } from '../../planner/report-summary.js';
 import { silenceSpan } from '../../planner/silence.js';
 import type {
   PlanEvent,
@@ -233,7 +233,7 @@ export class StandInStore {
 
   private answer(
     { record, members }: WorldRollout,
-    { sweep, mode, states, queue, untouched }: NodesToLoad,
+    { deadlineCheck, mode, states, queue, untouched }: NodesToLoad,
   ): string[] {
     const all = [...members].map(([id, member]) => ({ id, member, node: this.nodes.get(id)! }));
     const soaks = record.state === 'running' || record.state === 'succeeded';
@@ -241,7 +241,7 @@ export class StandInStore {
       const soaked =
         soaks && member.soakUntil !== null && member.soakUntil + record.pausedMs <= facts.lastSeenAt;
       return (
-        (sweep && isWatched(member.state) && (facts.onlineUntil <= this.now() || soaked)) ||
+        (deadlineCheck && isWatched(member.state) && (facts.onlineUntil <= this.now() || soaked)) ||
         (mode !== null && member.state === 'applying' && order?.mode !== mode) ||
         states.includes(member.state) ||
         (untouched && member.phase === 'untouched')

@@ -1,0 +1,56 @@
+import * as z from 'zod';
+
+/** Why an order failed, as today's agent says it. */
+export const FailureCode = z.enum([
+  'unresolved-symbol',
+  'wrong-vermagic',
+  'signature-rejected',
+  'tracing-conflict',
+  'untraceable-function',
+  'incompatible-state',
+  'callback-failed',
+  'load-refused',
+  'busy',
+  'pinned-module',
+  'name-conflict',
+  'foreign-patch',
+  'not-patched',
+  'stalled',
+  'reversed',
+  'removed',
+  'rebooted',
+  'quarantined',
+  'kernel-warning',
+  'health-command',
+  'checksum-mismatch',
+  'untrusted-build',
+  'no-build',
+  'loads-disabled',
+  'needs-reboot',
+  'withdrawn',
+  'forecast',
+]);
+export type FailureCode = z.infer<typeof FailureCode>;
+
+/** The wire takes any word as a code, so that a later agent can add one. */
+export const AnyCode = z.string().regex(/^[a-z][a-z0-9-]{0,39}$/);
+
+/** Why a member is skipped, deferred, failed or queued again: the planner's own causes, and the agent's codes. */
+export const MemberCause = z.enum([
+  'no-livepatch',
+  'superseded',
+  'conflict',
+  'deleted',
+  'taken-over',
+  'aborted',
+  'offline',
+  'outage',
+  'silent',
+  'lost',
+  ...FailureCode.options,
+]);
+export type MemberCause = z.infer<typeof MemberCause>;
+
+/** A cause as it is stored and shown: one of ours, or the code of an agent that is newer than the server. */
+export const Cause = z.union([MemberCause, AnyCode.brand<'LaterCode'>()]);
+export type Cause = z.infer<typeof Cause>;

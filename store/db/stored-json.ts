@@ -1,0 +1,27 @@
+import type * as z from 'zod';
+import { fieldErrors } from '../../protocol/problem.js';
+import type { Queryable } from './database.js';
+import { selectRows, type Sql } from './sql.js';
+
+// JSON in the database may have been written by any earlier release. It is parsed through its schema and
+// never cast, which is what gives a new field its default.
+
+/** `what` names the value in the error, such as `the policy of rollout ID`. */
+export function parseStored<Value>(schema: z.ZodType<Value>, json: unknown, what: string): Value {
+  const { success, data, error } = schema.safeParse(json);
+  if (success) return data;
+  const [first] = fieldErrors(error.issues);
+  throw new Error(
+    `The database holds ${what} in a form that cannot be read: ${first?.field}: ${first?.message}`,
+  );
+}
+
+/** For a query whose rows hold stored JSON. */
+export async function parseRows<Row>(
+  db: Queryable,
+  row: z.ZodType<Row>,
+  what: string,
+  query: Sql,
+): Promise<Row[]> {
+  return (await selectRows<unknown>(db, query)).map((json) => parseStored(row, json, what));
+}
