@@ -1,24 +1,24 @@
 import { setMaxListeners } from 'node:events';
 import type { Report } from '../protocol/report.js';
-import type { Clock } from './clock.js';
+import type { Clock } from './runtime/clock.js';
 import { enterBoot } from './converge/boot.js';
 import {
-  type AgentLog,
   type Context,
   describedImages,
   type HealthCheck,
   type Images,
-  type LocalControls,
   type Pace,
 } from './converge/context.js';
+import type { LocalControls } from './state/local-controls.js';
+import type { AgentLog } from './runtime/log.js';
 import { Converger } from './converge/converger.js';
-import { Forecasts } from './forecasts.js';
+import { ForecastQueue } from './preflight/forecast-queue.js';
 import type { Host } from './host/host.js';
 import { commandLineSwitch } from './inspect/command-line.js';
 import { forecastPatch } from './preflight/forecast.js';
-import type { Randomness } from './randomness.js';
-import type { KernelReport } from './report.js';
-import { Ledger } from './state/state-writer.js';
+import type { Randomness } from './runtime/randomness.js';
+import type { KernelReport } from './converge/kernel-report.js';
+import { StateWriter } from './state/state-writer.js';
 import type { HistoryEntry, StateStore } from './state/state.js';
 import { type Enrolment, Uplink, type UplinkOptions } from './uplink/uplink.js';
 
@@ -72,12 +72,17 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
   const { signal } = stopping;
   setMaxListeners(0, signal);
   const state = await store.read();
-  const ledger = new Ledger(state, store, options.timestamp ?? (() => clock.now()), options.onHistory);
+  const stateWriter = new StateWriter(
+    state,
+    store,
+    options.timestamp ?? (() => clock.now()),
+    options.onHistory,
+  );
   const context: Context = {
     host,
     clock,
     random,
-    ledger,
+    stateWriter,
     state,
     signal,
     hungLoad: null,
@@ -106,7 +111,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     healthEveryMs: options.healthEveryMs ?? DEFAULT_PACE.healthEveryMs,
     crashWindowMs: options.crashWindowMs ?? DEFAULT_PACE.crashWindowMs,
   };
-  const forecasts = new Forecasts(context, publish);
+  const forecasts = new ForecastQueue(context, publish);
   const converger = new Converger(context, pace, (report) => {
     latest = report;
     publish();
@@ -121,7 +126,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
 
   function noteStop(): Promise<void> {
     if (state.marker) state.marker.agentStopped = true;
-    return ledger.save();
+    return stateWriter.save();
   }
   function abort(): void {
     stopping.abort(STOPPED);
@@ -132,7 +137,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
     enrolled,
     look: () => converger.wake(),
     kill() {
-      ledger.close();
+      stateWriter.close();
       abort();
     },
     async stop() {
@@ -142,7 +147,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
       await noteStop();
       await Promise.all([converging, syncing]);
       await noteStop();
-      ledger.close();
+      stateWriter.close();
     },
   };
 }

@@ -10,18 +10,18 @@ import { Refusal } from '../protocol/problem.js';
 import { type Database, databaseNow } from '../store/db/database.js';
 import { serveAgents } from './agents/scope.js';
 import { serveDashboard } from './dashboard.js';
-import { acceptJson } from './json-body.js';
+import { acceptJson } from './server/json-body.js';
 import { serveMetrics } from './metrics/route.js';
 import { serveOpenApi } from './openapi/route.js';
 import { operatorScope } from './operator/scope.js';
-import { answerClientError, answerError, invalid } from './problems.js';
-import { type ApiSettings, DEFAULT_API_SETTINGS } from './settings.js';
-import { SignInGuard } from './sign-in.js';
+import { answerClientError, answerError, invalid } from './server/problems.js';
+import { type ApiSettings, DEFAULT_API_SETTINGS } from './server/settings.js';
+import { SignInGuard } from './server/sign-in.js';
 
 const RECEIVE_TIMEOUT_MS = 120_000;
 /** How long requests in progress get to end when the server closes. */
 const CLOSE_GRACE_MS = 5000;
-const IDLE_SWEEP_MS = 50;
+const CLOSE_IDLE_EVERY_MS = 50;
 
 export interface ApiOptions {
   db: Database;
@@ -48,9 +48,9 @@ function createServer(log: FastifyBaseLogger, { tls, trustProxy }: ApiSettings):
   const app = Fastify({ ...options, https: tls } as FastifyServerOptions);
   app.addHook('preClose', async () => {
     // A connection that is busy now would otherwise be kept alive afterwards.
-    const sweep = setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref();
+    const closeIdle = setInterval(() => app.server.closeIdleConnections(), CLOSE_IDLE_EVERY_MS).unref();
     const deadline = setTimeout(() => app.server.closeAllConnections(), CLOSE_GRACE_MS).unref();
-    app.server.once('close', () => [sweep, deadline].forEach(clearTimeout));
+    app.server.once('close', () => [closeIdle, deadline].forEach(clearTimeout));
   });
   return app;
 }

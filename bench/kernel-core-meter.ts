@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import type { Clock } from '../agent/clock.js';
+import type { Clock } from '../agent/runtime/clock.js';
 import type { Host } from '../agent/host/host.js';
 import type { DesiredPatch } from '../protocol/desired.js';
 import type { PatchObject } from '../protocol/livepatch.js';

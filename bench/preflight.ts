@@ -1,4 +1,4 @@
-import type { Clock } from '../agent/clock.js';
+import type { Clock } from '../agent/runtime/clock.js';
 import type { Host } from '../agent/host/host.js';
 import { InProcessMachine } from '../agent/host/in-process-machine.js';
 import { forecastPatch } from '../agent/preflight/forecast.js';

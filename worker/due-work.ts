@@ -1,12 +1,14 @@
 import type { Logger } from 'pino';
+import { Poller } from '../store/db/poller.js';
 import { openQueue, type QueueServer } from '../store/db/queue.js';
-import { startSweep } from './sweep.js';
 
+/** A sweep asks PostgreSQL for everything that is due and adds a job for each, which makes up for any lost job. */
 const SWEEP_MS = 1000;
+const LEAST_SWEEP_GAP_MS = 30;
 /** A deadline further off than this is left to the sweep, and so is met up to a second late. */
 const LONGEST_ALARM_MS = 60_000;
 const SHORTEST_ALARM_MS = 5;
-const REPEAT_COMPLAINT_MS = 10_000;
+const REPEAT_ERROR_MS = 10_000;
 
 /** Work whose every deadline is in PostgreSQL, so that losing its jobs loses nothing. */
 export interface DueWork {
@@ -23,19 +25,23 @@ export interface RunningWork {
 }
 
 /** An outage repeats its error several times a second; the log gets it now and then. */
-export function complainer(log: Logger, level: 'warn' | 'error', message: string): (error: Error) => void {
+export function throttledErrorLog(
+  log: Logger,
+  level: 'warn' | 'error',
+  message: string,
+): (error: Error) => void {
   let quietUntil = 0;
   return (error) => {
     if (performance.now() < quietUntil) return;
-    quietUntil = performance.now() + REPEAT_COMPLAINT_MS;
+    quietUntil = performance.now() + REPEAT_ERROR_MS;
     log[level]({ err: error }, message);
   };
 }
 
 /** Sweeps for what is due, passes it through the queue to whichever worker is free, and is one of those. */
 export async function startDueWork(work: DueWork, server: QueueServer, log: Logger): Promise<RunningWork> {
-  const onError = complainer(log, 'warn', `the queue of ${work.name} had trouble, and carries on`);
-  const onFailure = complainer(log, 'error', `a job for ${work.name} failed, and will be tried again`);
+  const onError = throttledErrorLog(log, 'warn', `the queue of ${work.name} had trouble, and carries on`);
+  const onFailure = throttledErrorLog(log, 'error', `a job for ${work.name} failed, and will be tried again`);
   const alarms = new Map<string, NodeJS.Timeout>();
 
   async function run(id: string): Promise<void> {
@@ -54,11 +60,19 @@ export async function startDueWork(work: DueWork, server: QueueServer, log: Logg
   }
 
   const queue = await openQueue({ ...server, name: work.name, concurrency: work.concurrency, run, onError });
-  const sweep = startSweep(SWEEP_MS, async () => queue.add(await work.due()), onError);
+  const sweep = new Poller({
+    intervalMs: SWEEP_MS,
+    leastGapMs: LEAST_SWEEP_GAP_MS,
+    keepsProcessAlive: true,
+    task: async () => queue.add(await work.due()),
+    onError,
+  });
+  void sweep.wake();
   return {
-    wake: sweep.wake,
+    wake: () => void sweep.wake(),
     async stop() {
-      sweep.stop();
+      // Not awaited: a sweep may be waiting for a queue that is away, and nothing depends on its end.
+      void sweep.stop();
       await queue.close();
       alarms.forEach(clearTimeout);
     },

@@ -4,13 +4,13 @@ import type { Logger } from 'pino';
 import { durationMs } from '../protocol/quantity.js';
 import type { Database } from '../store/db/database.js';
 import { DUE_CHANNEL, dueRollouts } from '../store/outbox/due-rollouts.js';
+import { Poller } from '../store/db/poller.js';
 import { checkRedis } from '../store/db/queue.js';
 import { prune } from '../store/upkeep/retention.js';
 import { dueDeliveries } from '../store/webhooks/deliveries.js';
 import { deliverWebhook, type DeliveryContext } from './deliver-webhook.js';
-import { complainer, type DueWork, startDueWork } from './due-work.js';
+import { throttledErrorLog, type DueWork, startDueWork } from './due-work.js';
 import { stepRollout } from './step-rollout.js';
-import { startSweep } from './sweep.js';
 
 export const DEFAULT_RETENTION = '90d';
 const PRUNE_INTERVAL_MS = 10 * 60_000;
@@ -72,14 +72,19 @@ export async function startWorker(options: WorkerOptions): Promise<RunningWorker
     throw error;
   });
   const stopListening = db.listen(DUE_CHANNEL, rollouts.wake);
-  const pruneNow = (): Promise<void> => prune(db, retentionMs);
-  const pruning = startSweep(PRUNE_INTERVAL_MS, pruneNow, complainer(log, 'error', 'pruning failed'));
+  const pruning = new Poller({
+    intervalMs: PRUNE_INTERVAL_MS,
+    task: () => prune(db, retentionMs),
+    onError: throttledErrorLog(log, 'error', 'pruning failed'),
+  });
+  void pruning.wake();
 
   return {
     async stop() {
       stopper.abort();
       stopListening();
-      pruning.stop();
+      // Not awaited: pruning can take long, and the next worker prunes whatever this one leaves.
+      void pruning.stop();
       await Promise.all([rollouts.stop(), webhooks.stop()]);
     },
   };

@@ -1,7 +1,7 @@
 import type { NodeAction } from '../../protocol/desired.js';
 import type { LoadedPatch } from '../../protocol/report.js';
 import { HostError } from '../host/host.js';
-import { readThread, takeCensus } from '../inspect/blockers.js';
+import { readThread, scanThreads } from '../inspect/blockers.js';
 import { directionOf, LIVEPATCH_DIR } from '../inspect/livepatches.js';
 import type { Context } from './context.js';
 import { failAsReversed, reverse } from './transition.js';
@@ -20,7 +20,7 @@ async function reverseByOperator(context: Context, moving: LoadedPatch): Promise
 
 async function signalBlockers({ host }: Context, moving: LoadedPatch): Promise<Outcome> {
   const signalled = new Set<number>();
-  for (const id of (await takeCensus(host, moving)).behind.slice(0, SIGNALLED_THREADS)) {
+  for (const id of (await scanThreads(host, moving)).behind.slice(0, SIGNALLED_THREADS)) {
     if (signalled.has(id.tgid)) continue;
     const thread = await readThread(host, id);
     // SIGCONT would wake a task that someone has stopped on purpose.
@@ -39,12 +39,12 @@ async function signalBlockers({ host }: Context, moving: LoadedPatch): Promise<O
     : { ok: false, message: 'No blocker is a user task that can be signalled.' };
 }
 
-async function force({ host, state: { boot }, ledger }: Context, moving: LoadedPatch): Promise<Outcome> {
+async function force({ host, state: { boot }, stateWriter }: Context, moving: LoadedPatch): Promise<Outcome> {
   const { needsReboot } = boot;
   // Stored first: an agent that is killed just after the write must still know.
   boot.needsReboot = true;
   try {
-    await ledger.save();
+    await stateWriter.save();
     await host.write(`${LIVEPATCH_DIR}/${moving.module}/force`, '1');
   } catch (error) {
     boot.needsReboot = needsReboot;

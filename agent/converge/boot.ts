@@ -1,7 +1,7 @@
 import { LIMITS } from '../../protocol/limits.js';
-import { type AgentState, newBoot, newJob, type Stack } from '../state/state.js';
-import { type Context, failJob } from './context.js';
-import { JobFailure } from './failure.js';
+import { type AgentState, newBoot, newConvergence, type Stack } from '../state/state.js';
+import { type Context, failConvergence } from './context.js';
+import { ConvergenceFailure } from './failure.js';
 import { banOn } from './plan.js';
 
 export function isForThisKernel({ host }: Context, made: { release: string; arch: string }): boolean {
@@ -24,7 +24,8 @@ export function beginRestore(context: Context, stack: Stack): void {
     if (ban) log('warn', `Not restored: ${ban.message}`);
     return !ban;
   });
-  if (patches.length > 0) state.boot.restore = { stack: { ...stack, patches }, job: newJob(0, 'converging') };
+  if (patches.length > 0)
+    state.boot.restore = { stack: { ...stack, patches }, job: newConvergence(0, 'converging') };
 }
 
 export async function liftQuarantines({ state, controls, log }: Context): Promise<void> {
@@ -34,7 +35,7 @@ export async function liftQuarantines({ state, controls, log }: Context): Promis
   }
 }
 
-function quarantineAfterCrash({ state, log }: Context, endedCleanly: boolean): JobFailure | null {
+function quarantineAfterCrash({ state, log }: Context, endedCleanly: boolean): ConvergenceFailure | null {
   const { marker } = state;
   state.marker = null;
   if (!marker || marker.agentStopped || endedCleanly) return null;
@@ -44,7 +45,7 @@ function quarantineAfterCrash({ state, log }: Context, endedCleanly: boolean): J
   state.quarantined = [...state.quarantined, ...blamed].slice(-LIMITS.patchesPerNode);
   state.stack = before;
   for (const build of blamed) log('warn', `${build.patch} is quarantined. ${reason}`);
-  return new JobFailure('quarantined', `${patch} is quarantined. ${reason}`);
+  return new ConvergenceFailure('quarantined', `${patch} is quarantined. ${reason}`);
 }
 
 /** Carries the stored state over into the running boot, which may be the one in which it was stored. */
@@ -71,16 +72,21 @@ export async function enterBoot(
   const order = state.desired?.order;
   if (!job || !order || job.state === 'accepted') return;
   if (quarantine) {
-    failJob(context, job, quarantine);
+    failConvergence(context, job, quarantine);
   } else if (job.state === 'converging' && !job.carriedOver) {
-    failJob(
+    failConvergence(
       context,
       job,
-      new JobFailure('rebooted', 'The machine rebooted before the order was carried out.'),
+      new ConvergenceFailure('rebooted', 'The machine rebooted before the order was carried out.'),
     );
   } else if (job.state !== 'failed') {
     state.job = isForThisKernel(context, order)
-      ? { ...newJob(job.id, 'converging'), attempts: job.attempts, before: job.before, carriedOver: true }
-      : newJob(job.id, 'accepted');
+      ? {
+          ...newConvergence(job.id, 'converging'),
+          attempts: job.attempts,
+          before: job.before,
+          carriedOver: true,
+        }
+      : newConvergence(job.id, 'accepted');
   }
 }

@@ -1,33 +1,27 @@
 import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
 import type { Forecast } from '../../protocol/forecast.js';
 import type { LoadedPatch } from '../../protocol/report.js';
-import type { Clock } from '../clock.js';
+import type { Clock } from '../runtime/clock.js';
 import type { Host, LogRecord, ModuleImage } from '../host/host.js';
-import type { Randomness } from '../randomness.js';
-import type { Ledger } from '../state/state-writer.js';
-import type { AgentState, Job, Stack } from '../state/state.js';
-import { JobFailure } from './failure.js';
+import type { AgentLog } from '../runtime/log.js';
+import type { Randomness } from '../runtime/randomness.js';
+import type { LocalControls } from '../state/local-controls.js';
+import type { StateWriter } from '../state/state-writer.js';
+import type { AgentState, Convergence, Stack } from '../state/state.js';
+import { ConvergenceFailure } from './failure.js';
 
 export type Download = (sha256: string) => Promise<AsyncIterable<Uint8Array>>;
 
-/** Turns a patch into something that this kind of kernel loads. A `JobFailure` says that it never will. */
+/** Turns a patch into something that this kind of kernel loads. A `ConvergenceFailure` says that it never will. */
 export interface Images {
   /** Why this node would never load the patch, as far as that is known without its bytes. */
-  refusal(patch: DesiredPatch): JobFailure | null;
+  refusal(patch: DesiredPatch): ConvergenceFailure | null;
   /** Resolves to true if it had to download, in which time the kernel and the order may have changed. */
   fetch(patch: DesiredPatch, download: Download): Promise<boolean>;
   /** Called just before every load. */
   verified(patch: DesiredPatch): Promise<ModuleImage>;
   /** Lets go of what it holds for other patches. */
   keepOnly(patches: readonly DesiredPatch[]): Promise<void>;
-}
-
-/** What the person on the node has asked for, which no order overrides. */
-export interface LocalControls {
-  /** Why nothing may be loaded, or null. */
-  loadsDisabled(): Promise<string | null>;
-  /** The patches whose quarantine is to be lifted. Each request is given once. */
-  takeLifts(): Promise<string[]>;
 }
 
 /** Resolves to null if the node is healthy, and otherwise to what is wrong. */
@@ -38,8 +32,6 @@ export type Forecaster = (
   loaded: LoadedPatch[],
   replaceForeign: boolean,
 ) => Promise<Forecast>;
-
-export type AgentLog = (level: 'info' | 'warn', message: string) => void;
 
 export interface Pace {
   /** How often a node with nothing to do looks at its kernel. */
@@ -54,7 +46,7 @@ export interface Context {
   host: Host;
   clock: Clock;
   random: Randomness;
-  ledger: Ledger;
+  stateWriter: StateWriter;
   state: AgentState;
   images: Images;
   download: Download;
@@ -68,16 +60,20 @@ export interface Context {
   signal: AbortSignal;
 }
 
-/** A job and what it is to bring about. */
+/** A convergence and what it is to bring about. */
 export interface Work {
-  job: Job;
+  job: Convergence;
   /** Null when a stack is put back. */
   order: number | null;
   patches: readonly DesiredPatch[];
   terms: OrderTerms;
 }
 
-export function failJob({ state, log }: Context, job: Job, failure: JobFailure): void {
+export function failConvergence(
+  { state, log }: Context,
+  job: Convergence,
+  failure: ConvergenceFailure,
+): void {
   if (job.state === 'failed') return;
   Object.assign(job, { state: 'failed', detail: null, failure: failure.toFailure() });
   const sick = failure.code === 'kernel-warning' || failure.code === 'health-command';
@@ -111,7 +107,7 @@ export const describedImages: Images = {
   verified: ({ name, module, replace, objects, states }) =>
     objects === null
       ? Promise.reject(
-          new JobFailure('no-build', `${name} lists no objects for an in-process kernel to load.`),
+          new ConvergenceFailure('no-build', `${name} lists no objects for an in-process kernel to load.`),
         )
       : Promise.resolve({ kind: 'described', module, patch: name, replace, objects, states }),
   keepOnly: () => Promise.resolve(),

@@ -1,16 +1,16 @@
 import type { Desired } from '../../protocol/desired.js';
 import type { LoadedPatch, Report } from '../../protocol/report.js';
-import { Alarm } from '../alarm.js';
+import { Alarm } from '../runtime/alarm.js';
 import { directionOf, LIVEPATCH_DIR, readLivepatches } from '../inspect/livepatches.js';
-import { backoffMs } from '../randomness.js';
-import type { KernelReport } from '../report.js';
-import { newJob } from '../state/state.js';
-import { errorText } from '../uplink/transport.js';
+import { backoffMs } from '../runtime/randomness.js';
+import type { KernelReport } from './kernel-report.js';
+import { newConvergence } from '../state/state.js';
+import { errorText } from '../runtime/log.js';
 import { answerAction } from './actions.js';
 import { isForThisKernel, liftQuarantines } from './boot.js';
-import { type Context, failJob, type Pace, readNewLog, stackOf, type Work } from './context.js';
-import { JobFailure } from './failure.js';
-import { advance, checkLog, confirm, orderWork, restoreWork } from './job.js';
+import { type Context, failConvergence, type Pace, readNewLog, stackOf, type Work } from './context.js';
+import { ConvergenceFailure } from './failure.js';
+import { advance, checkLog, confirm, orderWork, restoreWork } from './work.js';
 import { putOff, removeStaleModules } from './kernel-steps.js';
 import { nextStep, type Situation } from './plan.js';
 import { Reporter } from './reporter.js';
@@ -19,9 +19,9 @@ import { TransitionWatch } from './stall.js';
 import { closeTransition, keepDeadline, newTransition, takeOver } from './transition.js';
 
 const ERROR_RETRY_MS = { first: 250, longest: 15_000 };
-/** After a job, the looks at which modules that were still referenced get another try. */
-const SWEEPS = 10;
-/** Looks in a row with no rest. A stack of patches needs a few for each. */
+/** A disabled module cannot be removed while it is referenced. Removal is tried again at this many later looks. */
+const REMOVAL_TRIES = 10;
+/** A bound on looks at the kernel with no pause between them, so that a bug cannot spin. Each patch needs a few. */
 const LOOKS_WITHOUT_REST = 500;
 const FORCED_REST_MS = 1000;
 
@@ -39,7 +39,7 @@ export class Converger {
   /** Until a sync has been answered or has failed, the stored order may have been called off. */
   private hasAsked = false;
   private watch: TransitionWatch | null = null;
-  private sweepsLeft = 0;
+  private removalTriesLeft = 0;
 
   constructor(
     private readonly context: Context,
@@ -117,7 +117,7 @@ export class Converger {
     this.incoming = null;
     state.desired = desired;
     if (desired.order?.id !== state.job?.id)
-      state.job = desired.order && newJob(desired.order.id, 'accepted');
+      state.job = desired.order && newConvergence(desired.order.id, 'accepted');
   }
 
   /** Resolves to the time until the next look. */
@@ -142,9 +142,9 @@ export class Converger {
     await this.startOrder();
     const waitMs = await (moving && this.watch
       ? this.follow(situation, moving, this.watch)
-      : this.settle(situation));
+      : this.stepOrIdle(situation));
     // A full disk must not silence the node, so the report goes out even if this fails.
-    const saved = context.ledger.save();
+    const saved = context.stateWriter.save();
     await saved.catch(() => undefined);
     const reportInMs = waitMs > 0 ? await this.reporter.consider(situation, this.watch) : 0;
     await saved;
@@ -168,7 +168,7 @@ export class Converger {
         await readNewLog(this.context);
       } catch (error) {
         const detail = `The kernel log cannot be read, so nothing is loaded: ${errorText(error)}`;
-        this.putOffOrFail(work, detail, new JobFailure('load-refused', detail));
+        this.putOffOrFail(work, detail, new ConvergenceFailure('load-refused', detail));
         return;
       }
       Object.assign(job, { state: 'converging', detail: null, putOff: 0 });
@@ -215,17 +215,17 @@ export class Converger {
     this.putOffOrFail(
       work,
       `Waiting, because ${busy}`,
-      new JobFailure('busy', `Nothing could be changed, because ${busy}`),
+      new ConvergenceFailure('busy', `Nothing could be changed, because ${busy}`),
     );
     return this.dueInMs(work);
   }
 
-  private putOffOrFail(work: Work, detail: string, failure: JobFailure): void {
+  private putOffOrFail(work: Work, detail: string, failure: ConvergenceFailure): void {
     try {
       putOff(this.context, work, detail, failure);
     } catch (error) {
-      if (!(error instanceof JobFailure)) throw error;
-      failJob(this.context, work.job, error);
+      if (!(error instanceof ConvergenceFailure)) throw error;
+      failConvergence(this.context, work.job, error);
     }
   }
 
@@ -233,8 +233,8 @@ export class Converger {
     return job.notBeforeAt === null ? 0 : Math.max(0, job.notBeforeAt - this.context.clock.now());
   }
 
-  /** With no transition open. */
-  private async settle(situation: Situation): Promise<number> {
+  /** With no transition open: takes the next step, if there is one. Resolves to the time until the next look. */
+  private async stepOrIdle(situation: Situation): Promise<number> {
     const { context } = this;
     const order = orderWork(context);
     let work = this.activeWork();
@@ -248,7 +248,7 @@ export class Converger {
       const restoring = work.order === null;
       await advance(context, situation, work, () => !context.signal.aborted && (restoring || this.mayRun()));
       this.soak.restart();
-      this.sweepsLeft = SWEEPS;
+      this.removalTriesLeft = REMOVAL_TRIES;
       if (restoring || work.job.state === 'converging') return 0;
     } else if (
       order &&
@@ -257,8 +257,10 @@ export class Converger {
       confirm(context, situation, order);
       await this.soak.check();
     }
-    if (this.sweepsLeft > 0) {
-      this.sweepsLeft = (await removeStaleModules(context, situation.patches)) ? 0 : this.sweepsLeft - 1;
+    if (this.removalTriesLeft > 0) {
+      this.removalTriesLeft = (await removeStaleModules(context, situation.patches))
+        ? 0
+        : this.removalTriesLeft - 1;
     }
     const idleMs = this.pace.idleLookMs * (1 - context.random.fraction() / 4);
     return Math.min(idleMs, this.soak.expireMarker());

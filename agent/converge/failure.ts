@@ -3,15 +3,15 @@ import { LIMITS } from '../../protocol/limits.js';
 import type { Failure } from '../../protocol/report.js';
 import type { LogRecord } from '../host/host.js';
 
-/** Thrown to end a job for good. Any other error means "look again later". */
-export class JobFailure extends Error {
+/** Thrown to end a convergence for good. Any other error means "look again later". */
+export class ConvergenceFailure extends Error {
   constructor(
     readonly code: FailureCode,
     message: string,
     readonly log: readonly string[] = [],
   ) {
     super(message);
-    this.name = 'JobFailure';
+    this.name = 'ConvergenceFailure';
   }
 
   toFailure(): Failure {
@@ -57,24 +57,28 @@ const REFUSALS: readonly { code: FailureCode; words: RegExp; cause: string }[] =
 ];
 
 /** Why the kernel refused a load, or null if it may accept the same load later. */
-export function refusalOf(patch: string, errno: string, records: readonly LogRecord[]): JobFailure | null {
+export function refusalOf(
+  patch: string,
+  errno: string,
+  records: readonly LogRecord[],
+): ConvergenceFailure | null {
   const lines = records.map(({ message }) => message);
   const log = lines.slice(-LIMITS.logLines);
   const known = REFUSALS.find(({ words }) => words.test(errno) || lines.some((line) => words.test(line)));
   if (known)
-    return new JobFailure(known.code, `The kernel refused ${patch}: ${known.cause} (${errno}).`, log);
+    return new ConvergenceFailure(known.code, `The kernel refused ${patch}: ${known.cause} (${errno}).`, log);
   if (errno === 'EBUSY' || errno === 'EEXIST') return null;
-  return new JobFailure('load-refused', `The kernel refused ${patch} with ${errno}.`, log);
+  return new ConvergenceFailure('load-refused', `The kernel refused ${patch} with ${errno}.`, log);
 }
 
 /** By its words and not its level: a healthy load logs its taint at the level of a warning. */
 const TROUBLE =
   /^(WARNING: (CPU|at|possible|suspicious|inconsistent|\S+:\d+ at)|BUG: |Oops|kernel BUG at|general protection fault|Kernel panic|Unable to handle kernel|Internal error: |watchdog: BUG: |UBSAN: )/;
 
-export function troubleIn(records: readonly LogRecord[]): JobFailure | null {
+export function troubleIn(records: readonly LogRecord[]): ConvergenceFailure | null {
   const at = records.findIndex(({ message }) => TROUBLE.test(message));
   if (at < 0) return null;
   const log = records.slice(at, at + LIMITS.logLines).map(({ message }) => message);
   const kind = log[0]?.startsWith('WARNING') ? 'a warning' : 'an oops';
-  return new JobFailure('kernel-warning', `The kernel logged ${kind} after the load.`, log);
+  return new ConvergenceFailure('kernel-warning', `The kernel logged ${kind} after the load.`, log);
 }

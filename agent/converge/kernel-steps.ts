@@ -4,12 +4,12 @@ import type { LoadedPatch } from '../../protocol/report.js';
 import { HostError, type ModuleImage } from '../host/host.js';
 import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
-import { backoffMs } from '../randomness.js';
+import { backoffMs } from '../runtime/randomness.js';
 import type { LoadMarker, OwnModule } from '../state/state.js';
-import { errorText } from '../uplink/transport.js';
+import { errorText } from '../runtime/log.js';
 import { lessRolledBack } from './boot.js';
 import { type Context, readNewLog, type Work } from './context.js';
-import { JobFailure, refusalOf, troubleIn } from './failure.js';
+import { ConvergenceFailure, refusalOf, troubleIn } from './failure.js';
 import { newTransition } from './transition.js';
 
 /** With the backoff below, the agent waits for a busy kernel for about half a minute. */
@@ -19,12 +19,12 @@ const LONGEST_BUSY_MS = 8000;
 /** A load returns without waiting for its transition, so one that takes this long is stuck. */
 const LOAD_TIMEOUT_MS = 2 * 60_000;
 
-/** Has the job try again soon, or throws `failure` if it has tried often enough. */
+/** Has the convergence try again soon, or throws `failure` if it has tried often enough. */
 export function putOff(
   { clock, random }: Context,
   { job }: Work,
   detail: string,
-  failure: JobFailure | null,
+  failure: ConvergenceFailure | null,
 ): void {
   if (++job.putOff > BUSY_TRIES && failure) throw failure;
   job.detail = detail;
@@ -60,17 +60,25 @@ export async function removeStaleModules(
   return !stale.some((own) => boot.modules.includes(own));
 }
 
-/** Resolves to false if the job has been put off. */
+/** Resolves to false if the convergence has been put off. */
 async function freeModuleName(context: Context, work: Work, { module }: DesiredPatch): Promise<boolean> {
   const holder = (await readModules(context.host)).get(module);
   if (!holder) return true;
   // The name comes from the server, which must not be able to have a driver removed.
   if (!holder.livepatch) {
-    throw new JobFailure('name-conflict', `A module named ${module} is loaded, and it is not a livepatch.`);
+    throw new ConvergenceFailure(
+      'name-conflict',
+      `A module named ${module} is loaded, and it is not a livepatch.`,
+    );
   }
   if (holder.live && (await unload(context, module))) return true;
   const message = `The disabled module ${module} is still referenced, so it cannot be loaded again before a reboot.`;
-  putOff(context, work, `Waiting for ${module} to be released.`, new JobFailure('pinned-module', message));
+  putOff(
+    context,
+    work,
+    `Waiting for ${module} to be released.`,
+    new ConvergenceFailure('pinned-module', message),
+  );
   return false;
 }
 
@@ -89,7 +97,7 @@ async function announceLoad(
   own: OwnModule,
   patches: readonly LoadedPatch[],
 ): Promise<() => void> {
-  const { host, clock, state, ledger } = context;
+  const { host, clock, state, stateWriter } = context;
   const { boot, marker: earlierMarker } = state;
   const { patch } = own;
   const others = boot.modules.filter((other) => other.patch.module !== patch.module);
@@ -111,7 +119,7 @@ async function announceLoad(
     state.marker = earlierMarker;
   };
   try {
-    await ledger.save();
+    await stateWriter.save();
   } catch (error) {
     retract();
     throw error;
@@ -119,7 +127,7 @@ async function announceLoad(
   return retract;
 }
 
-/** Throws, or puts the job off, after a load that left no livepatch of the expected name. */
+/** Throws, or puts the convergence off, after a load that left no livepatch of the expected name. */
 async function judgeMiss(
   context: Context,
   work: Work,
@@ -127,18 +135,24 @@ async function judgeMiss(
   error: unknown,
 ): Promise<void> {
   if (error === null)
-    throw new JobFailure('not-patched', `${name} was loaded, but no livepatch named ${module} appeared.`);
+    throw new ConvergenceFailure(
+      'not-patched',
+      `${name} was loaded, but no livepatch named ${module} appeared.`,
+    );
   const records = await readNewLog(context);
   // An oops in the module's own start kills the loader.
   if (!(error instanceof HostError)) {
     throw (
       troubleIn(records) ??
-      new JobFailure('load-refused', `The load of ${name} broke off: ${errorText(error)}`)
+      new ConvergenceFailure('load-refused', `The load of ${name} broke off: ${errorText(error)}`)
     );
   }
   const refusal = refusalOf(name, error.errno, records);
   if (refusal) throw refusal;
-  const failure = new JobFailure('busy', `The kernel kept answering ${error.errno} to the load of ${name}.`);
+  const failure = new ConvergenceFailure(
+    'busy',
+    `The kernel kept answering ${error.errno} to the load of ${name}.`,
+  );
   putOff(context, work, 'The kernel is busy.', failure);
 }
 
@@ -160,7 +174,7 @@ async function loadInTime(
   await context.clock.sleep(LOAD_TIMEOUT_MS, returned.signal);
   if (returned.signal.aborted) return loading;
   context.hungLoad = module;
-  throw new JobFailure(
+  throw new ConvergenceFailure(
     'load-refused',
     `The load of ${name} has not returned after ${LOAD_TIMEOUT_MS / 1000} s.`,
   );
@@ -174,10 +188,10 @@ export async function loadPatch(
   patches: readonly LoadedPatch[],
   stillWanted: () => boolean,
 ): Promise<void> {
-  const { host, state, ledger, images, log } = context;
+  const { host, state, stateWriter, images, log } = context;
   const { job, order } = work;
   if (context.hungLoad !== null)
-    throw new JobFailure('busy', `An earlier load, of ${context.hungLoad}, has still not returned.`);
+    throw new ConvergenceFailure('busy', `An earlier load, of ${context.hungLoad}, has still not returned.`);
   if (!(await freeModuleName(context, work, patch))) return;
   const image = await images.verified(patch);
   const trouble = troubleIn(await readNewLog(context));
@@ -189,7 +203,7 @@ export async function loadPatch(
   const retract = await announceLoad(context, work, own, patches);
   job.attempts++;
   job.detail = `Loading ${patch.name}.`;
-  ledger.record('load', order, patch.name);
+  stateWriter.record('load', order, patch.name);
   log('info', `Loading ${patch.name} as ${patch.module}.`);
   const error = await loadInTime(context, patch, image);
   // EEXIST can mean that the loader of an agent that was killed got there first, with this very build.
@@ -199,7 +213,7 @@ export async function loadPatch(
     own.buildId = await readBuildId(host, patch.module);
     return;
   }
-  ledger.record('refused', order, patch.name);
+  stateWriter.record('refused', order, patch.name);
   // Unless the kernel said no, some of the module's code has run, and the marker stays.
   if (error instanceof HostError) retract();
   else state.boot.transition = null;
@@ -214,14 +228,14 @@ export async function disablePatch(
   patch: LoadedPatch,
   patches: readonly LoadedPatch[],
 ): Promise<void> {
-  const { host, state, ledger, log } = context;
+  const { host, state, stateWriter, log } = context;
   const { module } = patch;
   const name = patch.name ?? module;
   try {
     await unlessGone(host.write(`${LIVEPATCH_DIR}/${module}/enabled`, '0'));
   } catch (error) {
     if (!(error instanceof HostError)) throw error;
-    const failure = new JobFailure(
+    const failure = new ConvergenceFailure(
       'busy',
       `The kernel kept answering ${error.errno}, so ${name} stays in force.`,
     );
@@ -231,6 +245,6 @@ export async function disablePatch(
   state.boot.transition = newTransition(context, work, { name, module }, 'unpatching', patches);
   work.job.putOff = 0;
   work.job.detail = `Disabling ${name}.`;
-  ledger.record('disable', work.order, name);
+  stateWriter.record('disable', work.order, name);
   log('info', work.job.detail);
 }

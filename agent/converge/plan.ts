@@ -4,12 +4,12 @@ import type { Host } from '../host/host.js';
 import { sha256On } from '../inspect/livepatches.js';
 import type { AgentState } from '../state/state.js';
 import type { Work } from './context.js';
-import { JobFailure } from './failure.js';
+import { ConvergenceFailure } from './failure.js';
 
 export type Step =
   | { step: 'load'; patch: DesiredPatch }
   | { step: 'disable'; patch: LoadedPatch }
-  | { step: 'fail'; failure: JobFailure }
+  | { step: 'fail'; failure: ConvergenceFailure }
   | { step: 'done' };
 
 /** What a plan is made from. No transition is open. */
@@ -38,47 +38,51 @@ export function effectiveStack(patches: readonly DesiredPatch[]): readonly Desir
 }
 
 /** Why this patch must not be loaded on this node, in any boot. */
-export function banOn(host: Host, state: AgentState, patch: DesiredPatch): JobFailure | null {
+export function banOn(host: Host, state: AgentState, patch: DesiredPatch): ConvergenceFailure | null {
   if (state.desired?.withdrawn.includes(patch.name)) {
-    return new JobFailure('withdrawn', `${patch.name} has been withdrawn.`);
+    return new ConvergenceFailure('withdrawn', `${patch.name} has been withdrawn.`);
   }
   const sha256 = sha256On(host, patch);
   const quarantine = state.quarantined.find((entry) =>
     sha256 === null ? entry.patch === patch.name : entry.sha256 === sha256,
   );
   return quarantine
-    ? new JobFailure('quarantined', `${patch.name} is quarantined. ${quarantine.reason}`)
+    ? new ConvergenceFailure('quarantined', `${patch.name} is quarantined. ${quarantine.reason}`)
     : null;
 }
 
 /** Why this patch must not be put into force now, whatever the kernel would say. */
-export function vetoOn({ host, state, loadsDisabled }: Situation, patch: DesiredPatch): JobFailure | null {
+export function vetoOn(
+  { host, state, loadsDisabled }: Situation,
+  patch: DesiredPatch,
+): ConvergenceFailure | null {
   if (loadsDisabled === null) return banOn(host, state, patch);
-  return new JobFailure('loads-disabled', `Loads are disabled: ${loadsDisabled}.`);
+  return new ConvergenceFailure('loads-disabled', `Loads are disabled: ${loadsDisabled}.`);
 }
 
 export function obstacleTo(
   situation: Situation,
   { replaceForeign }: Pick<OrderTerms, 'replaceForeign'>,
   patch: DesiredPatch,
-): JobFailure | null {
+): ConvergenceFailure | null {
   const { state, patches } = situation;
-  if (!situation.supported) return new JobFailure('load-refused', 'This kernel has no livepatch support.');
+  if (!situation.supported)
+    return new ConvergenceFailure('load-refused', 'This kernel has no livepatch support.');
   const veto = vetoOn(situation, patch);
   if (veto) return veto;
   const namesake = patches.find(({ module }) => module === patch.module);
   if (namesake) {
     const holder = namesake.name ?? 'a livepatch that someone else loaded';
     const message = `The module name ${patch.module} is taken by other code (${holder}), which stays in force.`;
-    return new JobFailure('name-conflict', message);
+    return new ConvergenceFailure('name-conflict', message);
   }
   if (state.boot.needsReboot) {
     return state.boot.modules.some((own) => own.patch.module === patch.module)
-      ? new JobFailure(
+      ? new ConvergenceFailure(
           'pinned-module',
           `A forced transition has pinned ${patch.module} until the next reboot.`,
         )
-      : new JobFailure(
+      : new ConvergenceFailure(
           'needs-reboot',
           'A transition was forced, so nothing is loaded until the next reboot.',
         );
@@ -86,7 +90,7 @@ export function obstacleTo(
   const foreign = patches.flatMap(({ name, module }) => (name === null ? [module] : []));
   if (patch.replace && foreign.length > 0 && !replaceForeign) {
     const message = `${patch.name} would replace ${foreign.join(', ')}, which someone else loaded. The policy's foreignPatches: replace allows that.`;
-    return new JobFailure('foreign-patch', message);
+    return new ConvergenceFailure('foreign-patch', message);
   }
   return null;
 }
@@ -107,8 +111,8 @@ export function nextStep(situation: Situation, work: Work): Step {
     if (applied) {
       const failure =
         applied === next
-          ? new JobFailure('removed', `${next.name} was taken out of the kernel after it was loaded.`)
-          : new JobFailure(
+          ? new ConvergenceFailure('removed', `${next.name} was taken out of the kernel after it was loaded.`)
+          : new ConvergenceFailure(
               'not-patched',
               `${applied.name} is declared as stacked, but it replaced ${next.name}.`,
             );
@@ -127,7 +131,7 @@ export function nextStep(situation: Situation, work: Work): Step {
     const exposed = objects.find(({ state }) => state === 'unpatched');
     if (!exposed) continue;
     const message = `${exposed.name} is loaded, but ${name} has not patched it.`;
-    return { step: 'fail', failure: new JobFailure('not-patched', message) };
+    return { step: 'fail', failure: new ConvergenceFailure('not-patched', message) };
   }
   const unwanted = patches.findLast((loaded) => loaded.name !== null && !wanted(loaded));
   return unwanted ? { step: 'disable', patch: unwanted } : { step: 'done' };

@@ -1,4 +1,4 @@
-import { type KernelReport, kernelReport } from '../report.js';
+import { type KernelReport, kernelReport } from './kernel-report.js';
 import type { Context } from './context.js';
 import type { Situation } from './plan.js';
 import { STALLED_AFTER_MS, type TransitionWatch } from './stall.js';
@@ -29,8 +29,10 @@ export class Reporter {
     const { job, boot } = this.context.state;
     if (!this.published) return false;
     const { action, order } = this.published;
-    const settled = job?.state === 'accepted' || job?.state === 'failed';
-    return action?.id !== boot.action?.id || order?.id !== job?.id || (settled && order?.state !== job.state);
+    const mustBeHeard = job?.state === 'accepted' || job?.state === 'failed';
+    return (
+      action?.id !== boot.action?.id || order?.id !== job?.id || (mustBeHeard && order?.state !== job.state)
+    );
   }
 
   /** Resolves to the time after which a report that was held back is due. */

@@ -1,5 +1,5 @@
 import type { Context, Pace, Work } from './context.js';
-import { answersForHealth, checkHealth, checkLog, orderWork } from './job.js';
+import { answersForHealth, checkHealth, checkLog, orderWork } from './work.js';
 import { clamp } from './stall.js';
 
 const GLANCE_EVERY_MS = { least: 1000, most: 5000 };

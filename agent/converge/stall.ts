@@ -1,7 +1,7 @@
 import type { LoadedPatch, Transition } from '../../protocol/report.js';
-import type { Clock } from '../clock.js';
+import type { Clock } from '../runtime/clock.js';
 import type { Host } from '../host/host.js';
-import { type Scan, scanTransition } from '../inspect/blockers.js';
+import { type TransitionScan, scanTransition } from '../inspect/blockers.js';
 import { directionOf, LIVEPATCH_DIR, readFlag } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
 
@@ -62,7 +62,7 @@ export class TransitionWatch {
     return !(await readFlag(this.host, `${this.module}/transition`));
   }
 
-  async scan(moving: LoadedPatch, patches: readonly LoadedPatch[]): Promise<Scan> {
+  async scan(moving: LoadedPatch, patches: readonly LoadedPatch[]): Promise<TransitionScan> {
     const { stalled } = this;
     const startedAt = this.clock.now();
     this.latest = { ...(await scanTransition(this.host, moving, patches)), stalled };

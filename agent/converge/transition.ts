@@ -1,11 +1,11 @@
 import type { LoadedPatch, Transition } from '../../protocol/report.js';
-import { blockersInWords, type Scan } from '../inspect/blockers.js';
+import { blockersInWords, type TransitionScan } from '../inspect/blockers.js';
 import { directionOf, LIVEPATCH_DIR, readFlag, readModules } from '../inspect/livepatches.js';
-import { backoffMs } from '../randomness.js';
-import type { Job, OwnTransition } from '../state/state.js';
+import { backoffMs } from '../runtime/randomness.js';
+import type { Convergence, OwnTransition } from '../state/state.js';
 import { beginRestore } from './boot.js';
-import { type Context, failJob, stackOf, type Work } from './context.js';
-import { JobFailure } from './failure.js';
+import { type Context, failConvergence, stackOf, type Work } from './context.js';
+import { ConvergenceFailure } from './failure.js';
 import { isBuildOf, type Situation, vetoOn } from './plan.js';
 
 const FIRST_RETRY_MS = 30_000;
@@ -15,8 +15,8 @@ const LEAST_REVERSAL_MS = 20_000;
 
 type Direction = Transition['direction'];
 
-/** The job that this transition belongs to, unless a newer order has taken its place. */
-export function jobOf({ state }: Context, own: OwnTransition): Job | null {
+/** The convergence that this transition belongs to, unless a newer order has taken its place. */
+export function convergenceOf({ state }: Context, own: OwnTransition): Convergence | null {
   if (own.order === null) return state.boot.restore?.job ?? null;
   return state.job?.id === own.order ? state.job : null;
 }
@@ -68,9 +68,13 @@ export async function reverse(
 }
 
 export function failAsReversed(context: Context, own: OwnTransition): void {
-  const job = jobOf(context, own);
+  const job = convergenceOf(context, own);
   if (job)
-    failJob(context, job, new JobFailure('reversed', `An operator reversed the transition of ${own.patch}.`));
+    failConvergence(
+      context,
+      job,
+      new ConvergenceFailure('reversed', `An operator reversed the transition of ${own.patch}.`),
+    );
 }
 
 /** Takes note of a reversal that the agent did not make, or made just before it was killed. */
@@ -104,7 +108,7 @@ export async function takeOver(
   // Turning back towards patching is a load in all but name.
   const veto = wanted && vetoOn(situation, wanted);
   if (!veto) return reverse(context, moving, 'order');
-  failJob(context, work.job, veto);
+  failConvergence(context, work.job, veto);
   return false;
 }
 
@@ -113,7 +117,7 @@ export async function keepDeadline(
   context: Context,
   own: OwnTransition,
   moving: LoadedPatch,
-  scan: () => Promise<Scan>,
+  scan: () => Promise<TransitionScan>,
 ): Promise<number> {
   const { host, clock, state, log } = context;
   noticeDirection(context, own, directionOf(moving));
@@ -127,7 +131,7 @@ export async function keepDeadline(
   if (own.terms.onStall === 'wait') return Infinity;
   if (clock.now() < own.deadlineAt) return own.deadlineAt - clock.now();
 
-  const job = jobOf(context, own);
+  const job = convergenceOf(context, own);
   if (own.reversedBy === null) {
     own.blockedBy = blockersInWords(await scan());
     log('warn', `Reversing the transition of ${own.patch}, which waited too long for ${own.blockedBy}.`);
@@ -138,17 +142,17 @@ export async function keepDeadline(
     const blockers = blockersInWords(await scan());
     if (!(await readFlag(host, `${own.module}/transition`))) return 0;
     const message = `The transition of ${own.patch} was reversed, and the reversal stalled too, on ${blockers}.`;
-    failJob(context, job, new JobFailure('stalled', message));
+    failConvergence(context, job, new ConvergenceFailure('stalled', message));
   }
   return Infinity;
 }
 
-function retryOrFail(context: Context, own: OwnTransition, job: Job): void {
+function retryOrFail(context: Context, own: OwnTransition, job: Convergence): void {
   const cause = own.blockedBy === null ? '' : ` on ${own.blockedBy}`;
   const what = `${own.goal === 'patching' ? 'Loading' : 'Disabling'} ${own.patch} stalled${cause}`;
   if (++job.stalls > own.terms.retries) {
     const outcome = own.goal === 'patching' ? '' : ' The patch stays in force.';
-    failJob(context, job, new JobFailure('stalled', `${what}, and was reversed.${outcome}`));
+    failConvergence(context, job, new ConvergenceFailure('stalled', `${what}, and was reversed.${outcome}`));
     return;
   }
   const firstMs = Math.min(FIRST_RETRY_MS, own.terms.transitionTimeoutMs);
@@ -162,8 +166,8 @@ export async function closeTransition(
   own: OwnTransition,
   patches: readonly LoadedPatch[],
 ): Promise<void> {
-  const { host, clock, state, ledger, log } = context;
-  const job = jobOf(context, own);
+  const { host, clock, state, stateWriter, log } = context;
+  const job = convergenceOf(context, own);
   const inForce = patches.some(({ module, name }) => module === own.module && name !== null);
   const patching = own.goal === 'patching';
   const absent = patching && !inForce && !(await readModules(host)).get(own.module)?.live;
@@ -171,7 +175,7 @@ export async function closeTransition(
   if (state.marker) state.marker.activeAt = clock.now();
 
   if (inForce === patching) {
-    ledger.record(patching ? 'converged' : 'disabled', own.order, own.patch);
+    stateWriter.record(patching ? 'converged' : 'disabled', own.order, own.patch);
     log('info', `${own.patch} is ${patching ? 'in force' : 'disabled'}.`);
     if (job && patching) Object.assign(job, { applied: [...job.applied, own.module], forecastDone: false });
     if (job && !patching) job.disabledAny = true;
@@ -179,11 +183,11 @@ export async function closeTransition(
   }
   if (absent && own.reversedBy === null) {
     // The agent was killed between its marker and the load.
-    ledger.record('refused', own.order, own.patch);
+    stateWriter.record('refused', own.order, own.patch);
     return;
   }
   noticeDirection(context, own, patching ? 'unpatching' : 'patching');
-  ledger.record('reversed', own.order, own.patch);
+  stateWriter.record('reversed', own.order, own.patch);
   if (job?.state === 'converging' && own.reversedBy === 'deadline') retryOrFail(context, own, job);
   // A replace that completed in the instant before the reversal took the older patches with it.
   const lost = own.before.patches.some(({ module }) => !patches.some((loaded) => loaded.module === module));

@@ -1,14 +1,15 @@
 import type { FleetFile } from '../../protocol/fleet-file.js';
 import type { Report } from '../../protocol/report.js';
-import { type Clock, systemClock } from '../clock.js';
-import type { AgentLog, Pace } from '../converge/context.js';
+import { type Clock, systemClock } from '../runtime/clock.js';
+import type { Pace } from '../converge/context.js';
+import type { AgentLog } from '../runtime/log.js';
 import { InProcessMachine } from '../host/in-process-machine.js';
 import { createHttpTransport, type HttpTransport } from '../uplink/http-transport.js';
 import { Random } from '../kernel/random.js';
-import { type Randomness, systemRandomness } from '../randomness.js';
-import { type HistoryEntry, MemoryStore } from '../state/state.js';
+import { type Randomness, systemRandomness } from '../runtime/randomness.js';
+import { type HistoryEntry, InMemoryStateStore } from '../state/state.js';
 import type { Transport } from '../uplink/transport.js';
-import type { Link } from '../uplink/uplink.js';
+import type { Link } from '../state/link.js';
 import { SimulatedNode } from './simulated-node.js';
 
 /** Up to this many nodes, each holds a poll open on a connection of its own. */
@@ -140,7 +141,7 @@ export function startFleet(options: FleetOptions): Fleet {
         joinToken,
         clock,
         random,
-        store: new MemoryStore(),
+        store: new InMemoryStateStore(),
         transport: transportOf(name),
         holdMs: shared && http ? 0 : options.holdMs,
         idleLookMs: options.idleLookMs ?? FLEET_PACE.idleLookMs,

@@ -26,14 +26,14 @@ export class SimulatedNode {
   private rebooting: AbortController | null = null;
   /** Starts and stops take effect in the order in which they were asked for. */
   private changes: Promise<unknown> = Promise.resolve();
-  private settle: (id: Promise<string>) => void = () => undefined;
+  private resolveEnrolled: (id: Promise<string>) => void = () => undefined;
 
   constructor(
     readonly machine: InProcessMachine,
     private readonly options: NodeOptions,
   ) {
     this.name = options.name;
-    this.enrolled = new Promise((resolve) => (this.settle = resolve));
+    this.enrolled = new Promise((resolve) => (this.resolveEnrolled = resolve));
     machine.onCrash(() => this.crash());
     machine.onHang(() => this.hang());
   }
@@ -140,9 +140,9 @@ export class SimulatedNode {
     agent.enrolled.then(
       (id) => {
         this.id = id;
-        this.settle(agent.enrolled);
+        this.resolveEnrolled(agent.enrolled);
       },
-      () => this.agent === agent && this.settle(agent.enrolled),
+      () => this.agent === agent && this.resolveEnrolled(agent.enrolled),
     );
   }
 }

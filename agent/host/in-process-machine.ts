@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { MachineSpec } from '../../protocol/fleet-file.js';
-import type { Clock } from '../clock.js';
+import type { Clock } from '../runtime/clock.js';
 import { boot, buildImage, type KernelImage } from '../kernel/boot.js';
 import type { Kernel } from '../kernel/kernel.js';
 import type { Host } from './host.js';

@@ -4,7 +4,7 @@ import { machine, release } from 'node:os';
 import { StringDecoder } from 'node:string_decoder';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ModuleName } from '../../protocol/livepatch.js';
-import { type Clock, systemClock } from '../clock.js';
+import { type Clock, systemClock } from '../runtime/clock.js';
 import { type DirectoryEntry, type Host, HostError, type LogRecord, type ModuleImage } from './host.js';
 import { runKmodTool } from './kmod-tools.js';
 import { Kmsg } from './kmsg.js';

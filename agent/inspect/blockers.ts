@@ -25,7 +25,7 @@ export interface ThreadId {
   tgid: number;
 }
 
-export interface Census {
+export interface ThreadScan {
   tasks: number;
   /** The threads whose `patch_state` is not the target. */
   behind: ThreadId[];
@@ -40,18 +40,18 @@ export async function numberedFolders(host: Host, path: string): Promise<number[
   return entries.flatMap(({ name }) => (/^\d+$/.test(name) ? [Number(name)] : [])).sort((a, b) => a - b);
 }
 
-export async function takeCensus(host: Host, patch: LoadedPatch): Promise<Census> {
+export async function scanThreads(host: Host, patch: LoadedPatch): Promise<ThreadScan> {
   const behindState = patch.enabled ? '0' : '1';
-  const census: Census = { tasks: 0, behind: [] };
+  const scan: ThreadScan = { tasks: 0, behind: [] };
   for (const tgid of await numberedFolders(host, '/proc')) {
     for (const pid of await numberedFolders(host, `/proc/${tgid}/task`)) {
       const state = await unlessGone(host.read(`${threadDir({ pid, tgid })}/patch_state`));
       if (state === null) continue;
-      census.tasks++;
-      if (state.trim() === behindState) census.behind.push({ pid, tgid });
+      scan.tasks++;
+      if (state.trim() === behindState) scan.behind.push({ pid, tgid });
     }
   }
-  return census;
+  return scan;
 }
 
 export interface ThreadFacts extends Pick<Blocker, 'comm' | 'state' | 'kthread'> {
@@ -130,15 +130,15 @@ async function describe(
   };
 }
 
-export type Scan = Omit<Transition, 'stalled'>;
+export type TransitionScan = Omit<Transition, 'stalled'>;
 
 /** Counts the threads that have switched in `moving`'s transition, and describes those that have not. */
 export async function scanTransition(
   host: Host,
   moving: LoadedPatch,
   patches: readonly LoadedPatch[],
-): Promise<Scan> {
-  const { tasks, behind } = await takeCensus(host, moving);
+): Promise<TransitionScan> {
+  const { tasks, behind } = await scanThreads(host, moving);
   const nameOf = frameNamer(moving, patches);
   const blockers: Blocker[] = [];
   let blockerCount = behind.length;
@@ -161,7 +161,7 @@ export async function scanTransition(
 }
 
 /** Holds no thread id, so that the same trouble reads the same on every node. */
-export function blockersInWords({ blockers: [first], blockerCount }: Scan): string {
+export function blockersInWords({ blockers: [first], blockerCount }: TransitionScan): string {
   if (!first) return 'a task that /proc does not show, such as an idle task';
   const others = blockerCount > 1 ? ` and ${blockerCount - 1} more` : '';
   return `${first.comm}${first.function === null ? '' : ` in ${first.function}`}${others}`;

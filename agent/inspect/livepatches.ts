@@ -72,12 +72,12 @@ async function readObject(
   if (shown && (await patched())) return { name, state: 'patched', funcs };
   if (name !== 'vmlinux' && !(await modules()).get(name)?.live) return { name, state: 'dormant', funcs };
   // Read again, or a module that arrived between the two reads would look unprotected.
-  const settled = shown ? await patched() : true;
-  if (settled === null) return null;
-  if (!settled && name !== 'vmlinux' && !(await readModules(host)).get(name)?.live) {
+  const patchedNow = shown ? await patched() : true;
+  if (patchedNow === null) return null;
+  if (!patchedNow && name !== 'vmlinux' && !(await readModules(host)).get(name)?.live) {
     return { name, state: 'dormant', funcs };
   }
-  return { name, state: settled ? 'patched' : 'unpatched', funcs };
+  return { name, state: patchedNow ? 'patched' : 'unpatched', funcs };
 }
 
 interface Found {

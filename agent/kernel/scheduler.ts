@@ -31,7 +31,7 @@ export interface SchedulerParts {
 export class Scheduler {
   nowMs = 0;
   /** The state of a task that has switched: a transition's target, or -1. */
-  settledState: TaskPatchState = -1;
+  switchedPatchState: TaskPatchState = -1;
   /** By pid. Idle tasks all have pid 0, so they are kept under negative keys. */
   readonly tasks = new Map<number, Task>();
   private lastPid = 0;
@@ -140,7 +140,7 @@ export class Scheduler {
       reliableStack,
       startedMs: atMs,
       threads: undefined,
-      patchState: parent?.patchState ?? this.settledState,
+      patchState: parent?.patchState ?? this.switchedPatchState,
       pending: parent?.pending ?? false,
       stack: [],
       state: 'running',

@@ -58,7 +58,7 @@ export interface Task {
   /** Outermost first. Empty in user space. */
   readonly stack: Frame[];
   state: Sleep | 'running' | 'stopped' | 'exited';
-  /** The round to run next, if that is settled: the first, or one that a signal broke off. */
+  /** The round to run next, if that is already decided: the first, or one that a signal broke off. */
   restart: Round | undefined;
   /** SIGSTOP has come, and SIGCONT has not. */
   stopRequested: boolean;

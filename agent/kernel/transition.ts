@@ -49,7 +49,7 @@ export class Transition {
     const { log, scheduler } = this.parts;
     log.livepatch('notice', `'${this.patch.module}': starting ${this.direction} transition`);
     this.patch.enabled = this.direction === 'patching';
-    scheduler.settledState = this.target;
+    scheduler.switchedPatchState = this.target;
     for (const task of scheduler.tasks.values()) task.pending = task.patchState !== this.target;
     this.tries = 0;
   }
@@ -92,7 +92,7 @@ export class Transition {
   end(): void {
     const { scheduler } = this.parts;
     this.patch.inTransition = false;
-    scheduler.settledState = -1;
+    scheduler.switchedPatchState = -1;
     for (const task of scheduler.tasks.values()) task.patchState = -1;
   }
 

@@ -3,7 +3,7 @@ import { Forecast, plainForecast } from '../../protocol/forecast.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { PatchObject } from '../../protocol/livepatch.js';
 import type { LoadedPatch } from '../../protocol/report.js';
-import type { Clock } from '../clock.js';
+import type { Clock } from '../runtime/clock.js';
 import { HostError, type Host } from '../host/host.js';
 import { LIVEPATCH_DIR, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';

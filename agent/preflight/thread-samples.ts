@@ -1,4 +1,4 @@
-import type { Clock } from '../clock.js';
+import type { Clock } from '../runtime/clock.js';
 import type { Host } from '../host/host.js';
 import { framesOf, numberedFolders, readThread, threadDir, type ThreadId } from '../inspect/blockers.js';
 import { unlessGone } from '../inspect/vanishing.js';
@@ -7,7 +7,7 @@ import { Unknowable } from './unknowable.js';
 export const SAMPLING = {
   intervalMs: 250,
   /** Samples of every thread. */
-  sweeps: 3,
+  fullSamples: 3,
   /** Further samples, of at most `followed` threads that are still inside. */
   followUps: 16,
   followed: 256,
@@ -57,7 +57,7 @@ class Sampler {
     this.deadlineMs = parts.clock.now() + SAMPLING.deadlineMs;
   }
 
-  async sweep(): Promise<void> {
+  async sampleAll(): Promise<void> {
     const { host } = this.parts;
     const vanished = new Set(this.suspects.keys());
     let threads = 0;
@@ -146,11 +146,11 @@ export async function sampleThreads(parts: SamplingParts): Promise<Suspect[]> {
     );
   }
   const sampler = new Sampler(parts);
-  for (let sample = 0; sample < SAMPLING.sweeps + SAMPLING.followUps; sample++) {
-    const sweeping = sample < SAMPLING.sweeps;
-    if (!sweeping && sampler.suspects.size === 0) break;
+  for (let sample = 0; sample < SAMPLING.fullSamples + SAMPLING.followUps; sample++) {
+    const full = sample < SAMPLING.fullSamples;
+    if (!full && sampler.suspects.size === 0) break;
     if (sample > 0) await clock.sleep(SAMPLING.intervalMs, signal);
-    await (sweeping ? sampler.sweep() : sampler.followUp());
+    await (full ? sampler.sampleAll() : sampler.followUp());
   }
   return [...sampler.suspects.values()];
 }

@@ -5,11 +5,11 @@ import * as z from 'zod';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import { Report } from '../../protocol/report.js';
 import { Name } from '../../protocol/text.js';
-import type { LocalControls } from '../converge/context.js';
-import { errorText } from '../uplink/transport.js';
-import { Link } from '../uplink/uplink.js';
+import { errorText } from '../runtime/log.js';
 import { replaceFile, unlessMissing } from './durable-file.js';
 import { lockHolder, takeLock } from './folder-lock.js';
+import { Link } from './link.js';
+import type { LocalControls } from './local-controls.js';
 import { AgentState, emptyState, STATE_VERSION, type StateStore } from './state.js';
 
 export const SYSTEM_DISABLE_FILE = '/etc/klpfleet/disable';

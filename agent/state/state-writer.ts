@@ -2,8 +2,11 @@ import type { AgentState, HistoryEntry, StateStore } from './state.js';
 
 export const HISTORY_ENTRIES = 200;
 
-/** The state in memory. Callers change it in place, and save before they act on the kernel. */
-export class Ledger {
+/**
+ * Writes the agent's state to its store. Callers change `state` in place, and await `save` before they act on the
+ * kernel, so that an agent which is killed in between finds out on its next start what it was about to do.
+ */
+export class StateWriter {
   private savedJson = '';
   private writing: Promise<unknown> = Promise.resolve();
   private closed = false;

@@ -15,14 +15,17 @@ export const Stack = z.object({
 });
 export type Stack = z.infer<typeof Stack>;
 
-/** The work on one order, or on putting a stack back. */
-export const Job = OrderProgress.extend({
+/**
+ * How far the agent has come with one order, or with putting a stack back after a boot. state.json keeps it under
+ * the key `job`, which is a released format. It has nothing to do with the jobs of the worker's queue.
+ */
+export const Convergence = OrderProgress.extend({
   /** Transitions that were reversed at their deadline. */
   stalls: Count,
   /** Tries in a row that the kernel or the server put off. */
   putOff: Count,
   notBeforeAt: z.number().nullable(),
-  /** Modules that came into force under this job. None of them is loaded again. */
+  /** Modules that came into force under this convergence. None of them is loaded again. */
   applied: z.array(z.string()),
   disabledAny: z.boolean(),
   forecastDone: z.boolean(),
@@ -31,7 +34,7 @@ export const Job = OrderProgress.extend({
   /** What a boot would have put back before its first load. Null until then. */
   before: Stack.nullable(),
 });
-export type Job = z.infer<typeof Job>;
+export type Convergence = z.infer<typeof Convergence>;
 
 /** A transition that the agent began, and whose deadline it keeps whatever becomes of the order. */
 export const OwnTransition = z.object({
@@ -91,7 +94,7 @@ export const Boot = z.object({
   /** Those of them that were in force at the last look. */
   inForce: z.array(z.string()),
   transition: OwnTransition.nullable(),
-  restore: z.object({ stack: Stack, job: Job }).nullable(),
+  restore: z.object({ stack: Stack, job: Convergence }).nullable(),
   needsReboot: z.boolean(),
   /** The last record of the kernel log that has been judged. */
   logSeq: z.number(),
@@ -107,7 +110,7 @@ export const AgentState = z.object({
   identity: EnrolAnswer.nullable(),
   desired: Desired.nullable(),
   /** Belongs to `desired.order`. */
-  job: Job.nullable(),
+  job: Convergence.nullable(),
   /** What goes back on at boot. */
   stack: Stack.nullable(),
   /** Takes the place of `stack` at boot, from when a load makes the node sick until an order converges. */
@@ -132,7 +135,7 @@ export function newBoot(id: string): Boot {
   };
 }
 
-export function newJob(id: number, state: Job['state']): Job {
+export function newConvergence(id: number, state: Convergence['state']): Convergence {
   return {
     id,
     state,
@@ -173,7 +176,8 @@ export interface StateStore {
   write(json: string): Promise<void>;
 }
 
-export class MemoryStore implements StateStore {
+/** For simulated nodes, which have no state folder. It outlives a restart of the agent, but not the process. */
+export class InMemoryStateStore implements StateStore {
   private json: string | null = null;
 
   read(): Promise<AgentState> {

@@ -16,7 +16,7 @@ export class ServerRefusal extends Error {
   }
 
   /** `Retry-After`, within reason. */
-  get patienceMs(): number {
+  get retryDelayMs(): number {
     return Math.min(this.retryAfterMs, LONGEST_RETRY_AFTER_MS);
   }
 
@@ -35,10 +35,4 @@ export interface Transport {
   sync(credential: string, request: SyncRequest, signal: AbortSignal): Promise<SyncAnswer>;
   /** The caller checks the bytes, and stops reading when it has had too many. */
   download(credential: string, sha256: string, signal: AbortSignal): Promise<AsyncIterable<Uint8Array>>;
-}
-
-export function errorText(error: unknown): string {
-  if (!(error instanceof Error)) return String(error);
-  // A refused connection to a name with several addresses has a code and no message.
-  return error.message || String((error as NodeJS.ErrnoException).code ?? error.name);
 }

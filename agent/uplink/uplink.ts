@@ -1,21 +1,28 @@
-import * as z from 'zod';
 import type { Desired } from '../../protocol/desired.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Report } from '../../protocol/report.js';
 import type { EnrolAnswer, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
 import type { Labels } from '../../protocol/text.js';
-import { Alarm } from '../alarm.js';
-import type { Context } from '../converge/context.js';
-import { backoffMs } from '../randomness.js';
-import { fitReport } from '../report.js';
-import { errorText, ServerRefusal, type Transport } from './transport.js';
+import type { Host } from '../host/host.js';
+import { Alarm } from '../runtime/alarm.js';
+import type { Clock } from '../runtime/clock.js';
+import { type AgentLog, errorText } from '../runtime/log.js';
+import { backoffMs, type Randomness } from '../runtime/randomness.js';
+import type { Link } from '../state/link.js';
+import type { StateWriter } from '../state/state-writer.js';
+import type { AgentState } from '../state/state.js';
+import { fitReport } from './report-limits.js';
+import { ServerRefusal, type Transport } from './transport.js';
 
 const BACKOFF_MS = { first: 500, longest: 15_000 };
 /** Whatever the server says, syncs without news are no closer together and no further apart than this. */
 const INTERVAL_MS = { least: 200, most: 10 * 60_000 };
 /** How long a new desired state is given to show in a report before the next poll goes out. */
 const DIGEST_MS = 1000;
-/** Silence fails a watched node, so it must notice a swallowed request before the server gives it up. */
+/**
+ * A rollout fails a node that goes silent while it is applying or soaking. Such a node asks for short holds, so
+ * that it notices a request that the network lost, and sends another, before the server counts it as offline.
+ */
 const WATCHED_HOLD_MS = 5000;
 
 export interface Enrolment {
@@ -25,7 +32,7 @@ export interface Enrolment {
 }
 
 /** The other side of the sync: what the uplink asks, and whom it tells. */
-export interface Listener {
+export interface SyncListener {
   readonly generation: number;
   readonly busy: boolean;
   answered(report: Report, watched: boolean, desired?: Desired): boolean;
@@ -34,11 +41,17 @@ export interface Listener {
   conflict(): void;
 }
 
-export const Link = z.object({
-  state: z.enum(['connecting', 'connected', 'unreachable', 'refused', 'conflict']),
-  detail: z.string().nullable(),
-});
-export type Link = z.infer<typeof Link>;
+/** The parts of a running agent that the uplink needs. */
+export interface UplinkContext {
+  host: Pick<Host, 'kind'>;
+  clock: Clock;
+  random: Randomness;
+  state: AgentState;
+  stateWriter: StateWriter;
+  log: AgentLog;
+  /** Aborts when the agent stops. */
+  signal: AbortSignal;
+}
 
 export interface UplinkOptions {
   transport: Transport;
@@ -56,15 +69,15 @@ export class Uplink {
   private seq = 0;
   private storedSeq = -1;
   private claim: SyncRequest['claim'];
-  /** Whether this instance has been the node's voice. If another takes over after that, there are two. */
+  /** Whether the server has accepted a sync of this run. If another run takes over after that, both are alive. */
   private hasSpoken = false;
   private watched = false;
   private heldPoll: AbortController | null = null;
   private link: Link = { state: 'connecting', detail: null };
 
   constructor(
-    private readonly context: Context,
-    private readonly listener: Listener,
+    private readonly context: UplinkContext,
+    private readonly listener: SyncListener,
     private readonly options: UplinkOptions,
   ) {
     this.alarm = new Alarm(context.clock);
@@ -96,12 +109,12 @@ export class Uplink {
 
   /** Rejects if the server refuses for good, or the agent stops first. */
   async enrol({ joinToken, name, labels }: Enrolment): Promise<EnrolAnswer> {
-    const { host, state, ledger, random, signal, log } = this.context;
+    const { host, state, stateWriter, random, signal, log } = this.context;
     if (state.identity) return state.identity;
     if (joinToken === undefined) throw new Error('This node has not enrolled yet, so it needs a join token.');
     const ownKey = state.enrolKey === null;
     const key = (state.enrolKey ??= random.secret());
-    await ledger.save();
+    await stateWriter.save();
     const report = await this.firstReport();
     const request = { key, name, labels, kernel: host.kind, instance: this.instance, report };
     const current = this.seq === 0;
@@ -116,7 +129,7 @@ export class Uplink {
         await this.backOff(error, failures);
       }
     }
-    await ledger.save();
+    await stateWriter.save();
     this.hasSpoken = ownKey;
     if (ownKey && current) this.storedSeq = 0;
     log('info', `Enrolled as node ${state.identity.id}.`);
@@ -127,7 +140,7 @@ export class Uplink {
   async run(credential: string): Promise<void> {
     const { signal } = this.context;
     let failures = 0;
-    let rebuffs = 0;
+    let answersWithoutOk = 0;
     await this.firstReport();
     while (!signal.aborted && this.report) {
       this.alarm.clear();
@@ -147,17 +160,17 @@ export class Uplink {
       }
       if (signal.aborted) return;
       failures = 0;
-      rebuffs = answer.status === 'ok' ? 0 : rebuffs + 1;
+      answersWithoutOk = answer.status === 'ok' ? 0 : answersWithoutOk + 1;
       await this.take(answer, request, report, sentAt);
       // A server that never says `ok` must not be asked in a tight loop.
-      if (rebuffs > 2 && answer.status !== 'conflict')
-        await this.backOff(new Error(`it keeps answering ${answer.status}`), rebuffs - 2);
+      if (answersWithoutOk > 2 && answer.status !== 'conflict')
+        await this.backOff(new Error(`it keeps answering ${answer.status}`), answersWithoutOk - 2);
     }
   }
 
   private get holdMs(): number {
-    const settled = this.link.state === 'connected' && !this.claim && !this.listener.busy;
-    if (!settled) return 0;
+    const mayHold = this.link.state === 'connected' && !this.claim && !this.listener.busy;
+    if (!mayHold) return 0;
     return Math.min(this.options.holdMs ?? Infinity, this.watched ? WATCHED_HOLD_MS : LIMITS.holdMs);
   }
 
@@ -212,7 +225,7 @@ export class Uplink {
     this.listener.asked();
     this.setLink(refusal?.permanent ? 'refused' : 'unreachable', errorText(error));
     const ownMs = backoffMs(random, failures, BACKOFF_MS.first, BACKOFF_MS.longest);
-    await clock.sleep(Math.max(ownMs, (refusal?.patienceMs ?? 0) * (1 + random.fraction() / 2)), signal);
+    await clock.sleep(Math.max(ownMs, (refusal?.retryDelayMs ?? 0) * (1 + random.fraction() / 2)), signal);
   }
 
   private setLink(state: Link['state'], detail: string | null): void {

@@ -1,4 +1,4 @@
-import type { ApiSettings } from '../settings.js';
+import type { ApiSettings } from '../server/settings.js';
 
 /** Half of the sync rate is for watched nodes. */
 const WATCHED_SHARE = 0.5;

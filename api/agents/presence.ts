@@ -1,26 +1,33 @@
 import type { FastifyBaseLogger } from 'fastify';
 import type { Database } from '../../store/db/database.js';
+import { Poller } from '../../store/db/poller.js';
 import { countSyncers, hintReports, keepAlive, storeHeartbeats } from '../../store/sync/presence.js';
 import { chunksOf } from '../../store/db/sql.js';
-import type { ApiSettings } from '../settings.js';
-import { Ticker } from '../ticker.js';
+import type { ApiSettings } from '../server/settings.js';
+import { warnOncePerOutage } from '../server/outage-log.js';
 import { onlineMsFor, type Pace, paceFor } from './pacing.js';
 import type { Session } from './sessions.js';
 
 const FLUSH_MS = 500;
 const FLUSH_BATCH = 5000;
 const RECOUNT_MS = 5000;
-/** Of the interval. It is less than the shortest that jitter makes it, so a punctual sync is always noted. */
+/**
+ * A sync counts as a heartbeat once this share of the node's interval has passed since the last one. Jitter never
+ * shortens the interval that much, so a node that syncs when it was told to is always noted.
+ */
 const NOTE_AFTER = 0.75;
-/** Time enough for a node's return to be stored, and for the steps that began before that to end. */
-const SETTLING_MS = 5000;
+/**
+ * For this long after a silent node syncs again, a rollout may still take it for offline: its heartbeat has to be
+ * stored, and the steps that loaded their snapshot before that have to end.
+ */
+const RETURN_GRACE_MS = 5000;
 
 /** Tells the database who has been heard, in batches, and that somebody is listening. */
 export class Presence {
   pace: Pace;
   private heard = new Set<Session>();
   private news = false;
-  private readonly tickers: Ticker[];
+  private readonly pollers: Poller[];
 
   constructor(
     private readonly db: Database,
@@ -30,18 +37,26 @@ export class Presence {
     this.pace = paceFor(settings, { nodes: 0, watched: 0 });
     const flushMs = Math.min(FLUSH_MS, settings.watchIntervalMs / 2, settings.silenceGraceMs / 8);
     const recount = async (): Promise<void> => void (this.pace = paceFor(settings, await countSyncers(db)));
-    this.tickers = [
-      new Ticker('count the nodes', RECOUNT_MS, recount, log),
-      new Ticker('store heartbeats', flushMs, () => this.flush(), log),
+    this.pollers = [
+      new Poller({
+        intervalMs: RECOUNT_MS,
+        task: recount,
+        onError: warnOncePerOutage(log, 'could not count the nodes'),
+      }),
+      new Poller({
+        intervalMs: flushMs,
+        task: () => this.flush(),
+        onError: warnOncePerOutage(log, 'could not store heartbeats'),
+      }),
     ];
   }
 
   async start(): Promise<void> {
-    for (const ticker of this.tickers) await ticker.poke();
+    for (const poller of this.pollers) await poller.wake();
   }
 
   async stop(): Promise<void> {
-    await Promise.all(this.tickers.map((ticker) => ticker.stop()));
+    await Promise.all(this.pollers.map((poller) => poller.stop()));
     await this.flushHeartbeats().catch(() => undefined);
   }
 
@@ -67,7 +82,7 @@ export class Presence {
   /** Whether a step may be giving the node up as offline just now. */
   mayLookOffline(session: Session): boolean {
     const now = performance.now();
-    return this.isOverdue(session, now) || now - session.returnedAt < SETTLING_MS;
+    return this.isOverdue(session, now) || now - session.returnedAt < RETURN_GRACE_MS;
   }
 
   private isOverdue({ notedAt, notedIntervalMs }: Session, now: number): boolean {
@@ -99,7 +114,10 @@ export class Presence {
     }
   }
 
-  /** Heartbeats first: an API that cannot store them must not vouch for anybody's silence. */
+  /**
+   * `keepAlive` records that an API is listening, which is what lets rollouts blame silence on a node. So the
+   * heartbeats go first: if they cannot be stored, the silence is ours, and that record must not be renewed.
+   */
   private async flush(): Promise<void> {
     await this.flushHeartbeats();
     await keepAlive(this.db, this.settings.silenceGraceMs / 2, onlineMsFor(this.settings, this.pace.idleMs));

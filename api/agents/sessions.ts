@@ -1,11 +1,12 @@
 import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../protocol/problem.js';
 import type { Database } from '../../store/db/database.js';
+import { Poller } from '../../store/db/poller.js';
 import { NODE_CHANNEL, nodeChangesSince } from '../../store/outbox/node-changes.js';
 import { type SessionRow, sessionsByHash, sessionsById } from '../../store/sync/sessions.js';
 import { chunksOf } from '../../store/db/sql.js';
-import { Batcher } from '../batcher.js';
-import { Ticker } from '../ticker.js';
+import { Batcher } from '../server/batcher.js';
+import { warnOncePerOutage } from '../server/outage-log.js';
 
 const FOLLOW_MS = 1000;
 /** Past this, a revocation may have been missed, so the cache answers for nobody. */
@@ -30,7 +31,7 @@ export class Sessions {
   private readonly byId = new Map<string, Session>();
   private readonly misses: Batcher<string, Session | null>;
   private readonly refreshes: Batcher<string, undefined>;
-  private readonly follower: Ticker;
+  private readonly follower: Poller;
   private stopListening = (): void => undefined;
   private position: string | null = null;
   private followedAt = -Infinity;
@@ -44,17 +45,16 @@ export class Sessions {
     const limits = { size: LOAD_BATCH, backlog };
     this.misses = new Batcher((hashes) => this.inTurn(() => this.load(hashes)), limits);
     this.refreshes = new Batcher((ids) => this.inTurn(() => this.reload(ids)).then(() => []), limits);
-    this.follower = new Ticker(
-      'follow changes to nodes',
-      FOLLOW_MS,
-      () => this.inTurn(() => this.follow()),
-      log,
-    );
+    this.follower = new Poller({
+      intervalMs: FOLLOW_MS,
+      task: () => this.inTurn(() => this.follow()),
+      onError: warnOncePerOutage(log, 'could not follow changes to nodes'),
+    });
   }
 
   async start(): Promise<void> {
-    this.stopListening = this.db.listen(NODE_CHANNEL, () => void this.follower.poke());
-    await this.follower.poke();
+    this.stopListening = this.db.listen(NODE_CHANNEL, () => void this.follower.wake());
+    await this.follower.wake();
   }
 
   releaseAll(): void {

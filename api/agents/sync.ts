@@ -7,8 +7,8 @@ import type { SyncAnswer, SyncRequest } from '../../protocol/sync.js';
 import type { Database } from '../../store/db/database.js';
 import { desiredStates } from '../../store/sync/desired-state.js';
 import { type IncomingReport, needsDispatchLock, storeReports } from '../../store/sync/reports.js';
-import { Batcher } from '../batcher.js';
-import type { ApiSettings } from '../settings.js';
+import { Batcher } from '../server/batcher.js';
+import type { ApiSettings } from '../server/settings.js';
 import { jittered, onlineMsFor } from './pacing.js';
 import type { Presence } from './presence.js';
 import type { Session, Sessions } from './sessions.js';
@@ -40,9 +40,9 @@ function hold(session: Session, ms: number, response: ServerResponse): Promise<v
 
 /** The sync route. With nothing changed, it answers from memory. */
 export class Syncs {
-  /** Trouble has a lane of its own, because it waits for the dispatch gate. */
-  private readonly plain: Batcher<IncomingReport, boolean>;
-  private readonly gated: Batcher<IncomingReport, boolean>;
+  /** Reports that must wait for the dispatch lock, such as failures, are batched apart so that the rest do not. */
+  private readonly plainReports: Batcher<IncomingReport, boolean>;
+  private readonly lockingReports: Batcher<IncomingReport, boolean>;
   private readonly desired: Batcher<string, Desired | null>;
   private closing = false;
   private turn: Promise<void> | null = null;
@@ -54,8 +54,8 @@ export class Syncs {
     private readonly presence: Presence,
   ) {
     const backlog = settings.maxBacklog;
-    this.plain = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
-    this.gated = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
+    this.plainReports = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
+    this.lockingReports = new Batcher((batch) => storeReports(db, batch), { size: REPORT_BATCH, backlog });
     this.desired = new Batcher((ids) => desiredStates(db, ids), { size: DESIRED_BATCH, backlog });
   }
 
@@ -104,7 +104,8 @@ export class Syncs {
     const onlineMs = onlineMsFor(this.settings, intervalMs);
     const acceptsLate = report.order?.state === 'accepted' && this.presence.mayLookOffline(session);
     const incoming = { id: session.id, instance, seq, claim, report, onlineMs, acceptsLate };
-    if (!(await (needsDispatchLock(incoming) ? this.gated : this.plain).submit(incoming))) return;
+    if (!(await (needsDispatchLock(incoming) ? this.lockingReports : this.plainReports).submit(incoming)))
+      return;
     this.presence.noteReport(session, intervalMs);
     // If a step gave its slot away, the answer must say so, or the node would load outside the limits.
     if (acceptsLate) await this.sessions.refresh(session);

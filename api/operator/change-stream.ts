@@ -2,34 +2,39 @@ import { PassThrough } from 'node:stream';
 import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify';
 import type { Change } from '../../protocol/event.js';
 import type { Database } from '../../store/db/database.js';
+import { Poller } from '../../store/db/poller.js';
 import { newestEventId } from '../../store/outbox/events.js';
 import { REPORTS_CHANNEL } from '../../store/sync/presence.js';
 import { findToken } from '../../store/access/tokens.js';
-import { overloaded } from '../batcher.js';
-import { bearerOf } from '../sign-in.js';
-import { Ticker } from '../ticker.js';
+import { overloaded } from '../server/batcher.js';
+import { bearerOf } from '../server/sign-in.js';
+import { warnOncePerOutage } from '../server/outage-log.js';
 
-const TICK_MS = 1000;
+const POLL_MS = 1000;
 /** A node that goes offline announces nothing, and a hint can be lost. */
-const UNPROMPTED_EVERY_TICKS = 10;
-const TOKEN_CHECK_EVERY_TICKS = 2;
+const UNPROMPTED_EVERY_POLLS = 10;
+const TOKEN_CHECK_EVERY_POLLS = 2;
 const MAX_STREAMS = 500;
 
 /** Server-sent events that say what is worth fetching again. They carry no data of their own. */
 export class ChangeStream {
   /** Each with the token that opened it. */
   private readonly streams = new Map<PassThrough, string>();
-  private readonly ticker: Ticker;
+  private readonly poller: Poller;
   private stopListening: (() => void) | null = null;
   private reported = false;
   private eventId = 0n;
-  private ticks = 0;
+  private polls = 0;
 
   constructor(
     private readonly db: Database,
     log: FastifyBaseLogger,
   ) {
-    this.ticker = new Ticker('look for changes to stream', TICK_MS, () => this.tick(), log);
+    this.poller = new Poller({
+      intervalMs: POLL_MS,
+      task: () => this.poll(),
+      onError: warnOncePerOutage(log, 'could not look for changes to stream'),
+    });
   }
 
   open(request: FastifyRequest, reply: FastifyReply): PassThrough {
@@ -40,7 +45,7 @@ export class ChangeStream {
     stream.write(': ok\n\n');
     if (this.stopListening === null) {
       this.stopListening = this.db.listen(REPORTS_CHANNEL, () => (this.reported = true));
-      void this.ticker.poke();
+      void this.poller.wake();
     }
     reply.type('text/event-stream').header('x-accel-buffering', 'no').header('connection', 'close');
     return stream;
@@ -49,7 +54,7 @@ export class ChangeStream {
   async close(): Promise<void> {
     this.stopListening?.();
     for (const stream of this.streams.keys()) this.end(stream);
-    await this.ticker.stop();
+    await this.poller.stop();
   }
 
   private end(stream: PassThrough): void {
@@ -64,12 +69,12 @@ export class ChangeStream {
     }
   }
 
-  private async tick(): Promise<void> {
+  private async poll(): Promise<void> {
     if (this.streams.size === 0) return;
-    this.ticks += 1;
-    if (this.ticks % TOKEN_CHECK_EVERY_TICKS === 0) await this.endRevoked();
+    this.polls += 1;
+    if (this.polls % TOKEN_CHECK_EVERY_POLLS === 0) await this.endRevoked();
     const eventId = await newestEventId(this.db);
-    const logged = eventId !== this.eventId || this.ticks % UNPROMPTED_EVERY_TICKS === 0;
+    const logged = eventId !== this.eventId || this.polls % UNPROMPTED_EVERY_POLLS === 0;
     if (!logged && !this.reported) return;
     this.eventId = eventId;
     this.reported = false;

@@ -5,8 +5,11 @@ const LARGE_FLEET = 20_000;
 const REFRESH_AFTER_MS = 2000;
 const OLDEST_MS = 5000;
 
-/** Counting a large fleet reads every node, so requests share a recent count, and the next is made behind them. */
-export function census(
+/**
+ * Counting a large fleet reads every node, so requests share a recent count. One older than `REFRESH_AFTER_MS` is
+ * still served while the next is made in the background. Past `OLDEST_MS`, requests wait for the new one.
+ */
+export function countCache(
   count: () => Promise<Cohort[]>,
   now = (): number => performance.now(),
 ): () => Promise<Cohort[]> {

@@ -26,8 +26,8 @@ import {
 import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
-import type { ApiContext } from '../context.js';
-import { census } from './count-cache.js';
+import type { ApiContext } from '../server/context.js';
+import { countCache } from './count-cache.js';
 import type { ChangeStream } from './change-stream.js';
 import { exportCve } from './cve-export.js';
 import type { Call, Handlers } from './handler.js';
@@ -48,7 +48,7 @@ function idempotencyKeyOf({ request }: Call<'createRollout'>): string | null {
 /** One for every route in the table, which the compiler checks. */
 export function operatorHandlers(context: ApiContext, stream: ChangeStream): Handlers {
   const { db, settings } = context;
-  const cohorts = census(() => cohortsOf(db));
+  const cohorts = countCache(() => cohortsOf(db));
   const act =
     (action: RolloutAction): ((call: Call<RolloutAction>) => Promise<Rollout>) =>
     (call) =>

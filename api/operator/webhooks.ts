@@ -1,6 +1,6 @@
 import { webhookTarget } from '../../store/webhooks/address.js';
 import { createWebhook, deleteWebhook, listDeliveries, listWebhooks } from '../../store/webhooks/webhooks.js';
-import type { ApiContext } from '../context.js';
+import type { ApiContext } from '../server/context.js';
 import type { Handlers } from './handler.js';
 
 type WebhookRoute = 'createWebhook' | 'listWebhooks' | 'deleteWebhook' | 'listDeliveries';

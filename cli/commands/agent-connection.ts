@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { type Command, Option } from 'commander';
 import { createHttpTransport, type HttpTransport } from '../../agent/uplink/http-transport.js';
-import { errorText } from '../../agent/uplink/transport.js';
+import { errorText } from '../../agent/runtime/log.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { FileError } from '../files/input-file.js';
 import { readTextFile } from '../files/text-file.js';

@@ -4,7 +4,7 @@ import { LinuxHost } from '../../agent/host/linux-host.js';
 import { examineKernel, type Finding, finding } from '../../agent/inspect/checkup.js';
 import type { StateFolder, Status } from '../../agent/state/state-folder.js';
 import { type AgentState, emptyState } from '../../agent/state/state.js';
-import { errorText } from '../../agent/uplink/transport.js';
+import { errorText } from '../../agent/runtime/log.js';
 import { EXIT } from '../failure.js';
 import { type Output, safeText } from '../terminal.js';
 import { columns, print, toned } from '../views/layout.js';

@@ -1,7 +1,7 @@
 import { LinuxHost } from '../../agent/host/linux-host.js';
 import { scanTransition } from '../../agent/inspect/blockers.js';
 import { readLivepatches } from '../../agent/inspect/livepatches.js';
-import { progressOf } from '../../agent/report.js';
+import { progressOf } from '../../agent/converge/kernel-report.js';
 import type { StateFolder, Status } from '../../agent/state/state-folder.js';
 import type { AgentState } from '../../agent/state/state.js';
 import type { LoadedPatch, Transition } from '../../protocol/report.js';

@@ -2,7 +2,7 @@ import { closeSync, openSync, writeSync } from 'node:fs';
 import { type Command, Option } from 'commander';
 import { OWN_CONNECTIONS_UP_TO, SHARED_CONNECTIONS, startFleet } from '../../agent/fleet/fleet.js';
 import type { SimulatedNode } from '../../agent/fleet/simulated-node.js';
-import type { Link } from '../../agent/uplink/uplink.js';
+import type { Link } from '../../agent/state/link.js';
 import { FLEET_LIMITS, FleetFile, FleetGroup } from '../../protocol/fleet-file.js';
 import { Labels } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';

@@ -1,6 +1,6 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject, sign } from 'node:crypto';
 import { rm, writeFile } from 'node:fs/promises';
-import { keyIdOf } from '../../agent/trust.js';
+import { keyIdOf } from '../../agent/builds/trust.js';
 import type { Client } from '../../protocol/client.js';
 import { signedStatement } from '../../protocol/patch.js';
 import { LIMITS } from '../../protocol/limits.js';

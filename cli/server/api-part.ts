@@ -5,7 +5,7 @@ import { createSecureContext } from 'node:tls';
 import { setFlagsFromString } from 'node:v8';
 import { type Command, Option } from 'commander';
 import { buildApi } from '../../api/app.js';
-import { type ApiSettings, DEFAULT_API_SETTINGS as DEFAULTS } from '../../api/settings.js';
+import { type ApiSettings, DEFAULT_API_SETTINGS as DEFAULTS } from '../../api/server/settings.js';
 import { Duration, durationMs } from '../../protocol/quantity.js';
 import { PACKAGE_ROOT } from '../../store/package-root.js';
 import { CommandFailure, EXIT } from '../failure.js';

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { MemoryStore } from '../../agent/state/state.js';
+import { InMemoryStateStore } from '../../agent/state/state.js';
 import { MINUTE, patch, rig } from './rig.js';
 
 const A = patch('a');
@@ -37,7 +37,7 @@ describe('at boot', () => {
   });
 
   it('another kernel gets nothing, and the first gets its patch when it returns', async () => {
-    const store = new MemoryStore();
+    const store = new InMemoryStateStore();
     const first = await rig({}, { store });
     await first.run([A]);
     await first.node.stop();
@@ -115,7 +115,7 @@ describe('quarantine', () => {
   });
 
   it('has its marker stored before the load, and without that nothing is loaded', async () => {
-    const store = new MemoryStore();
+    const store = new InMemoryStateStore();
     const write = store.write.bind(store);
     let full = true;
     store.write = (json) =>

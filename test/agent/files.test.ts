@@ -2,10 +2,10 @@ import { createHash, generateKeyPairSync, type KeyObject, sign } from 'node:cryp
 import { readdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { BuildCache } from '../../agent/state/build-cache.js';
+import { BuildCache } from '../../agent/builds/build-cache.js';
 import { StateFolder } from '../../agent/state/state-folder.js';
 import { emptyState } from '../../agent/state/state.js';
-import { keyIdOf, parseTrustedKey } from '../../agent/trust.js';
+import { keyIdOf, parseTrustedKey } from '../../agent/builds/trust.js';
 import { DesiredPatch } from '../../protocol/desired.js';
 import { signedStatement } from '../../protocol/patch.js';
 import { scratchFolder } from '../support/scratch-folder.js';

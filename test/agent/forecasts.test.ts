@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { describedImages } from '../../agent/converge/context.js';
-import { JobFailure } from '../../agent/converge/failure.js';
+import { ConvergenceFailure } from '../../agent/converge/failure.js';
 import { patch, rig } from './rig.js';
 
 const A = patch('a');
@@ -41,7 +41,7 @@ const switchedOff = () =>
   rig({}, { controls: { loadsDisabled: async () => 'a file says so', takeLifts: async () => [] } });
 
 function untrusted() {
-  const refusal = () => new JobFailure('untrusted-build', 'Not signed.');
+  const refusal = () => new ConvergenceFailure('untrusted-build', 'Not signed.');
   return rig({}, { images: { ...describedImages, refusal } });
 }
 

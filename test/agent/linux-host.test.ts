@@ -3,7 +3,7 @@ import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { refusalOf, troubleIn } from '../../agent/converge/failure.js';
-import { healthCommand } from '../../agent/health-command.js';
+import { healthCommand } from '../../agent/converge/health-command.js';
 import { errnoIn } from '../../agent/host/kmod-tools.js';
 import { parseRecord } from '../../agent/host/kmsg.js';
 import { LinuxHost } from '../../agent/host/linux-host.js';

@@ -5,7 +5,7 @@ import { type NodeOptions, SimulatedNode } from '../../agent/fleet/simulated-nod
 import type { Host } from '../../agent/host/host.js';
 import { InProcessMachine } from '../../agent/host/in-process-machine.js';
 import { readLivepatches } from '../../agent/inspect/livepatches.js';
-import { MemoryStore } from '../../agent/state/state.js';
+import { InMemoryStateStore } from '../../agent/state/state.js';
 import type { Transport } from '../../agent/uplink/transport.js';
 import { Desired, type DesiredPatch, type Order } from '../../protocol/desired.js';
 import { MachineSpec } from '../../protocol/fleet-file.js';
@@ -101,7 +101,7 @@ export async function rig(spec: object = {}, options: Partial<NodeOptions> & { a
       return Object.assign(Object.create(super.host), options.alter?.(super.host));
     }
   })({ spec: machineSpec, seed: 1, clock });
-  const store = options.store ?? new MemoryStore();
+  const store = options.store ?? new InMemoryStateStore();
   const random = seededRandomness(1);
   const base = { name: 'node', labels: {}, joinToken: 'join', clock, random, store, transport: server };
   const node = new SimulatedNode(machine, { ...base, ...options });

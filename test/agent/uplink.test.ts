@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import type { Host } from '../../agent/host/host.js';
-import { MemoryStore } from '../../agent/state/state.js';
+import { InMemoryStateStore } from '../../agent/state/state.js';
 import { ServerRefusal } from '../../agent/uplink/transport.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { MINUTE, patch, rig } from './rig.js';
@@ -133,7 +133,7 @@ describe('the sync', () => {
 
 describe('enrolment', () => {
   it('stores its key first, and asks with the same key after a restart', async () => {
-    const store = new MemoryStore();
+    const store = new InMemoryStateStore();
     const keys = new Set<string>();
     const transport: any = {
       async enrol(_token: string, { key }: { key: string }) {

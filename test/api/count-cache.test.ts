@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { census } from '../../api/operator/count-cache.js';
+import { countCache } from '../../api/operator/count-cache.js';
 
 function counter(first: number) {
   const state = { now: 0, nodes: first };
-  const read = census(
+  const read = countCache(
     async () => [{ nodes: state.nodes++ } as never],
     () => state.now,
   );

@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { isSignedBy, parseTrustedKey } from '../../agent/trust.js';
+import { isSignedBy, parseTrustedKey } from '../../agent/builds/trust.js';
 import { Policy } from '../../protocol/policy.js';
 import { fixture, fixturePath } from '../kmod/samples.js';
 import { scratchFolder } from '../support/scratch-folder.js';

@@ -21,12 +21,12 @@ describe('the default kernel', () => {
     const patch = desired('all', everything);
     const seconds = new Set<number>();
     for (let seed = 0; seed < 200; seed++) {
-      const { machine, clock, load, settle } = stagedMachine({}, seed);
+      const { machine, clock, load, awaitTransition } = stagedMachine({}, seed);
       await clock.sleep(seed ** 3);
       await load(patch);
-      seconds.add(await settle());
+      seconds.add(await awaitTransition());
       await machine.host.write('/sys/kernel/livepatch/all/enabled', '0');
-      seconds.add(await settle());
+      seconds.add(await awaitTransition());
     }
     expect(Math.max(...seconds)).toBeLessThanOrEqual(2);
   });
@@ -160,10 +160,10 @@ describe('fleet files', () => {
     [{ tasks: [FLUSHER] }, Infinity],
     [{ reliableStacks: false }, Infinity],
   ])('%j stalls a patch loaded 10 s after boot for %d s', async (spec, seconds) => {
-    const { clock, load, settle } = stagedMachine(spec);
+    const { clock, load, awaitTransition } = stagedMachine(spec);
     await clock.sleep(10_000);
     await load(FIX);
-    expect(await settle(100)).toBe(seconds);
+    expect(await awaitTransition(100)).toBe(seconds);
   });
 
   test.each([
@@ -183,10 +183,10 @@ describe('fleet files', () => {
     ['warnOn', /^WARNING: .* livepatch_vfs_write\+.* \[fix\]$/m, 512],
     ['oopsOn', /^BUG: /m, 128],
   ])('%s logs after the named patch only, and taints the kernel', async (fault, line, taint) => {
-    const { machine, load, settle } = stagedMachine({ [fault]: ['fix'] });
+    const { machine, load, awaitTransition } = stagedMachine({ [fault]: ['fix'] });
     const tainted = async () => Number(await machine.host.read('/proc/sys/kernel/tainted')) & taint;
     await load(desired('harmless', ['vfs_read']));
-    await settle();
+    await awaitTransition();
     expect(await tainted()).toBe(0);
     await load(FIX);
     expect((await machine.host.readLog(-1)).map(({ message }) => message).join('\n')).toMatch(line);

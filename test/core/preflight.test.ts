@@ -20,14 +20,14 @@ const SECOND_TWIN = desired('fix', [], {
 
 function node(spec: object = {}) {
   const staged = stagedMachine(spec);
-  const { machine, clock, load, settle } = staged;
+  const { machine, clock, load, awaitTransition } = staged;
   const own: DesiredPatch[] = [];
   return {
     ...staged,
     async apply(patch: DesiredPatch) {
       own.push(patch);
       await load(patch);
-      await settle();
+      await awaitTransition();
     },
     park(name: string) {
       const workload = parkedIn(functionRef(name), 'uninterruptible');
@@ -41,7 +41,7 @@ function node(spec: object = {}) {
     /** What really happens, in a forecast's words. */
     outcome: (patch = FIX) =>
       load(patch).then(
-        async () => ((await settle()) === Infinity ? 'stall' : 'ready'),
+        async () => ((await awaitTransition()) === Infinity ? 'stall' : 'ready'),
         () => 'reject',
       ),
     /** The same kernel, with some files changed. */
@@ -284,5 +284,7 @@ test('on 20,000 blocked threads, reads and the answer are bounded, and the count
     threads,
     LIMITS.blockers,
   ]);
-  expect(reads).toBeLessThan(2 * (SAMPLING.sweeps * threads + SAMPLING.followUps * SAMPLING.followed) + 20);
+  expect(reads).toBeLessThan(
+    2 * (SAMPLING.fullSamples * threads + SAMPLING.followUps * SAMPLING.followed) + 20,
+  );
 });

@@ -1,4 +1,4 @@
-import type { Clock } from '../../agent/clock.js';
+import type { Clock } from '../../agent/runtime/clock.js';
 import { InProcessMachine } from '../../agent/host/in-process-machine.js';
 import { DesiredPatch } from '../../protocol/desired.js';
 import { MachineSpec } from '../../protocol/fleet-file.js';
@@ -17,12 +17,12 @@ export function stagedMachine(spec: object = {}, seed = 1) {
   const load = (patch: DesiredPatch) =>
     machine.host.load({ ...patch, kind: 'described', patch: patch.name, objects: patch.objects! });
   /** How many seconds the open transition takes, or Infinity if that is more than `mostSeconds`. */
-  const settle = async (mostSeconds = 20) => {
+  const awaitTransition = async (mostSeconds = 20) => {
     for (let seconds = 0; seconds <= mostSeconds; seconds++) {
       if (!machine.kernel.livepatch.transition) return seconds;
       await clock.sleep(1000);
     }
     return Infinity;
   };
-  return { machine, clock, load, settle };
+  return { machine, clock, load, awaitTransition };
 }

@@ -2,7 +2,7 @@ import { generateKeyPairSync, sign } from 'node:crypto';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { keyIdOf } from '../../agent/trust.js';
+import { keyIdOf } from '../../agent/builds/trust.js';
 import type { Node } from '../../protocol/node.js';
 import { signedStatement } from '../../protocol/patch.js';
 import type { PolicyInput } from '../../protocol/policy.js';

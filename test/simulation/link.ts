@@ -1,4 +1,4 @@
-import type { Clock } from '../../agent/clock.js';
+import type { Clock } from '../../agent/runtime/clock.js';
 import type { Random } from '../../agent/kernel/random.js';
 import { SYNC_TIMEOUT_MS, type Transport } from '../../agent/uplink/transport.js';
 import type { Receipt } from './checker.js';

@@ -1,8 +1,8 @@
-import { Alarm } from '../../agent/alarm.js';
-import type { Clock } from '../../agent/clock.js';
+import { Alarm } from '../../agent/runtime/alarm.js';
+import type { Clock } from '../../agent/runtime/clock.js';
 import type { Random } from '../../agent/kernel/random.js';
 import { onlineMsFor } from '../../api/agents/pacing.js';
-import { DEFAULT_API_SETTINGS as SETTINGS } from '../../api/settings.js';
+import { DEFAULT_API_SETTINGS as SETTINGS } from '../../api/server/settings.js';
 import type { Desired, DesiredPatch } from '../../protocol/desired.js';
 import type { EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
 import { StandInStore, type WorldNode } from '../planner/stand-in-store.js';

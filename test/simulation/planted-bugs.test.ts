@@ -1,7 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import type { Context } from '../../agent/converge/context.js';
 import { Converger } from '../../agent/converge/converger.js';
-import { newJob } from '../../agent/state/state.js';
+import { newConvergence } from '../../agent/state/state.js';
 import { planStep } from '../../planner/plan.js';
 import type { Snapshot } from '../../planner/snapshot.js';
 import { type Rule, violationsIn } from './checker.js';
@@ -32,7 +32,7 @@ const startsOverOnRestart: Bug = () => {
     if (module && state.job?.state === 'converged') {
       await host.write(`/sys/kernel/livepatch/${module}/enabled`, '0');
       await clock.sleep(3000);
-      state.job = newJob(state.job.id, 'converging');
+      state.job = newConvergence(state.job.id, 'converging');
     }
     return run.call(this);
   });

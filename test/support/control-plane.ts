@@ -2,7 +2,7 @@ import { pino } from 'pino';
 import { expect, onTestFinished, vi } from 'vitest';
 import { type FleetOptions, startFleet } from '../../agent/fleet/fleet.js';
 import { buildApi } from '../../api/app.js';
-import type { ApiSettings } from '../../api/settings.js';
+import type { ApiSettings } from '../../api/server/settings.js';
 import { type Client, createClient } from '../../protocol/client.js';
 import { FleetFile, type FleetFileInput } from '../../protocol/fleet-file.js';
 import { type Route, ROUTES } from '../../protocol/routes.js';

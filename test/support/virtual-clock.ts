@@ -1,4 +1,4 @@
-import type { Clock, Interruption } from '../../agent/clock.js';
+import type { Clock, Interruption } from '../../agent/runtime/clock.js';
 
 interface Sleeper {
   at: number;

@@ -1,6 +1,5 @@
 import { pino } from 'pino';
 import { expect, test, vi } from 'vitest';
-import { startSweep } from '../../worker/sweep.js';
 import { startWorker } from '../../worker/worker.js';
 import { scene } from '../rollouts/scene.js';
 import { controlPlaneForTest, eventually } from '../support/control-plane.js';
@@ -43,23 +42,4 @@ test('a worker prunes events that are older than its retention', async (context)
   context.onTestFinished(worker.stop);
   const left = () => client.call('listEvents', { query: { type: 'test' } });
   expect((await eventually(left, ({ items }) => items.length < 2)).items).toMatchObject([{ message: 'new' }]);
-});
-
-test('a burst of hints during a sweep makes one more sweep, even if the first fails', async () => {
-  const failures: ((error: Error) => void)[] = [];
-  const errors: Error[] = [];
-  const work = () => new Promise<void>((_, reject) => failures.push(reject));
-  const sweep = startSweep(1e9, work, (error) => errors.push(error));
-  for (let hint = 0; hint < 100; hint++) sweep.wake();
-  for (const expected of [1, 2]) {
-    await eventually(
-      () => failures.length,
-      (sweeps) => sweeps === expected,
-    );
-    failures.at(-1)!(new Error('away'));
-  }
-  // Long enough for a third sweep to begin, if one were coming.
-  await new Promise((resolve) => setTimeout(resolve, 200));
-  sweep.stop();
-  expect([failures.length, errors.length]).toEqual([2, 2]);
 });

@@ -1,7 +1,8 @@
 import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
-import { errorText, ServerRefusal } from '../uplink/transport.js';
-import { type Context, failJob, readNewLog, stackOf, type Work } from './context.js';
-import { JobFailure, troubleIn } from './failure.js';
+import { ServerRefusal } from '../uplink/transport.js';
+import { errorText } from '../runtime/log.js';
+import { type Context, failConvergence, readNewLog, stackOf, type Work } from './context.js';
+import { ConvergenceFailure, troubleIn } from './failure.js';
 import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';
 import { effectiveStack, isBuildOf, missingFrom, nextStep, obstacleTo, type Situation } from './plan.js';
 
@@ -36,7 +37,7 @@ export function answersForHealth({ job, order, patches }: Work): boolean {
 
 export async function checkLog(context: Context, work: Work): Promise<void> {
   const trouble = troubleIn(await readNewLog(context));
-  if (trouble) failJob(context, work.job, trouble);
+  if (trouble) failConvergence(context, work.job, trouble);
 }
 
 export async function checkHealth(context: Context, { job }: Work): Promise<void> {
@@ -44,7 +45,7 @@ export async function checkHealth(context: Context, { job }: Work): Promise<void
   const complaint = (await context.healthCheck?.(context.signal)) ?? null;
   // Stopping the agent kills the command, which says nothing about the node.
   context.signal.throwIfAborted();
-  if (complaint !== null) failJob(context, job, new JobFailure('health-command', complaint));
+  if (complaint !== null) failConvergence(context, job, new ConvergenceFailure('health-command', complaint));
 }
 
 /** Resolves to true if the build is at hand and no time has passed. */
@@ -52,13 +53,13 @@ async function haveBuild(context: Context, work: Work, patch: DesiredPatch): Pro
   try {
     return !(await context.images.fetch(patch, context.download));
   } catch (error) {
-    if (error instanceof JobFailure) throw error;
+    if (error instanceof ConvergenceFailure) throw error;
     const message = `The build of ${patch.name} cannot be fetched: ${errorText(error)}.`;
     // A server that is away is no fault of the node's, so an order waits for it without limit.
     const hopeless = work.order === null || (error instanceof ServerRefusal && error.permanent);
-    putOff(context, work, message, hopeless ? new JobFailure('no-build', message) : null);
+    putOff(context, work, message, hopeless ? new ConvergenceFailure('no-build', message) : null);
     if (error instanceof ServerRefusal && work.job.notBeforeAt !== null)
-      work.job.notBeforeAt += error.patienceMs;
+      work.job.notBeforeAt += error.retryDelayMs;
     return false;
   }
 }
@@ -110,7 +111,7 @@ async function takeStep(
       work.terms.replaceForeign,
     );
     context.signal.throwIfAborted();
-    if (verdict === 'stall' || verdict === 'reject') throw new JobFailure('forecast', reason);
+    if (verdict === 'stall' || verdict === 'reject') throw new ConvergenceFailure('forecast', reason);
     work.job.forecastDone = true;
   } else if (await haveBuild(context, work, next.patch)) {
     await loadPatch(context, work, next.patch, situation.patches, stillWanted);
@@ -130,7 +131,7 @@ export async function advance(
   } catch (error) {
     context.signal.throwIfAborted();
     // Such as a full disk. It may pass, and meanwhile the report says what the order waits for.
-    if (error instanceof JobFailure) failJob(context, work.job, error);
+    if (error instanceof ConvergenceFailure) failConvergence(context, work.job, error);
     else putOff(context, work, `Will try again after an error: ${errorText(error)}`, null);
   }
 }
@@ -140,14 +141,14 @@ export function confirm(context: Context, situation: Situation, work: Work): voi
   const { job } = work;
   const [missing] = missingFrom(situation, work);
   if (missing && job.state === 'converging') {
-    const failure = new JobFailure('rebooted', `${missing.name} did not go back on after a reboot.`);
-    failJob(context, job, obstacleTo(situation, work.terms, missing) ?? failure);
+    const failure = new ConvergenceFailure('rebooted', `${missing.name} did not go back on after a reboot.`);
+    failConvergence(context, job, obstacleTo(situation, work.terms, missing) ?? failure);
   } else if (missing) {
     const message = `${missing.name} was disabled or replaced by someone on the node.`;
-    failJob(context, job, new JobFailure('removed', message));
+    failConvergence(context, job, new ConvergenceFailure('removed', message));
   } else {
     const next = nextStep(situation, work);
-    if (next.step === 'fail') failJob(context, job, next.failure);
+    if (next.step === 'fail') failConvergence(context, job, next.failure);
     else job.state = 'converged';
   }
 }

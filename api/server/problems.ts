@@ -2,8 +2,8 @@ import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify';
 import type * as z from 'zod';
-import { fieldErrors, type Problem, Refusal } from '../protocol/problem.js';
-import { isTransient } from '../store/db/database.js';
+import { fieldErrors, type Problem, Refusal } from '../../protocol/problem.js';
+import { isTransient } from '../../store/db/database.js';
 
 const MEDIA_TYPE = 'application/problem+json';
 const ERRORS_SHOWN = 20;

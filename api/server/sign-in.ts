@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify';
-import { Refusal } from '../protocol/problem.js';
-import { hashSecret, looksGenerated } from '../store/access/secrets.js';
+import { Refusal } from '../../protocol/problem.js';
+import { hashSecret, looksGenerated } from '../../store/access/secrets.js';
 
 const WINDOW_MS = 60_000;
 const ADDRESSES_TRACKED = 50_000;

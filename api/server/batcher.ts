@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { Refusal } from '../protocol/problem.js';
+import { Refusal } from '../../protocol/problem.js';
 
 /** Under steady traffic a batch waits this long to fill, because each has a fixed cost. */
 const LINGER_MS = 20;

@@ -1,4 +1,4 @@
-import type { HealthCheck } from './converge/context.js';
+import type { HealthCheck } from './context.js';
 
 const OUTPUT_CHARACTERS = 300;
 /** A child that the command left behind may keep its output open for ever. */

@@ -1,11 +1,11 @@
-import type { Desired } from '../protocol/desired.js';
-import { Forecast, plainForecast } from '../protocol/forecast.js';
-import { LIMITS } from '../protocol/limits.js';
-import type { FailureCode, Report } from '../protocol/report.js';
-import type { Context } from './converge/context.js';
-import { isBuildOf, obstacleTo } from './converge/plan.js';
-import { readLivepatches } from './inspect/livepatches.js';
-import { errorText } from './uplink/transport.js';
+import type { Desired } from '../../protocol/desired.js';
+import { Forecast, plainForecast } from '../../protocol/forecast.js';
+import { LIMITS } from '../../protocol/limits.js';
+import type { FailureCode, Report } from '../../protocol/report.js';
+import type { Context } from '../converge/context.js';
+import { isBuildOf, obstacleTo } from '../converge/plan.js';
+import { readLivepatches } from '../inspect/livepatches.js';
+import { errorText } from '../runtime/log.js';
 
 /** The refusals that are the agent's own, which a look at the kernel does not show, and their causes. */
 const OWN_REFUSALS: Partial<Record<FailureCode, string>> = {
@@ -31,7 +31,7 @@ async function forecastFor(context: Context, request: Desired['forecasts'][numbe
 }
 
 /** Answers the desired state's requests for forecasts, one at a time, beside the sync and the converger. */
-export class Forecasts {
+export class ForecastQueue {
   private readonly done = new Map<string, Forecast>();
   private running = false;
 

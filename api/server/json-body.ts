@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { FastifyInstance } from 'fastify';
-import { LIMITS } from '../protocol/limits.js';
-import { Refusal } from '../protocol/problem.js';
+import { LIMITS } from '../../protocol/limits.js';
+import { Refusal } from '../../protocol/problem.js';
 
 const [QUOTE, BACKSLASH, COMMA] = [0x22, 0x5c, 0x2c];
 /** `[` and `{` differ in one bit, and so do `]` and `}`. */

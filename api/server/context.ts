@@ -1,4 +1,4 @@
-import type { Database } from '../store/db/database.js';
+import type { Database } from '../../store/db/database.js';
 import type { ApiSettings } from './settings.js';
 import type { SignInGuard } from './sign-in.js';
 

@@ -5,10 +5,10 @@ import { join } from 'node:path';
 import type { DesiredPatch } from '../../protocol/desired.js';
 import { Sha256 } from '../../protocol/text.js';
 import type { Download, Images } from '../converge/context.js';
-import { JobFailure } from '../converge/failure.js';
+import { ConvergenceFailure } from '../converge/failure.js';
 import type { ModuleImage } from '../host/host.js';
-import { isSignedBy } from '../trust.js';
-import { replaceFile, unlessMissing } from './durable-file.js';
+import { isSignedBy } from './trust.js';
+import { replaceFile, unlessMissing } from '../state/durable-file.js';
 
 type Build = NonNullable<DesiredPatch['build']>;
 
@@ -18,8 +18,11 @@ async function sha256Of(path: string): Promise<string> {
   return hash.digest('hex');
 }
 
-function mismatch({ name }: DesiredPatch, source: string): JobFailure {
-  return new JobFailure('checksum-mismatch', `The ${source} build of ${name} does not have its SHA-256.`);
+function mismatch({ name }: DesiredPatch, source: string): ConvergenceFailure {
+  return new ConvergenceFailure(
+    'checksum-mismatch',
+    `The ${source} build of ${name} does not have its SHA-256.`,
+  );
 }
 
 /** Builds on disk, each under its SHA-256, so that no name from the server becomes part of a path. */
@@ -30,11 +33,11 @@ export class BuildCache implements Images {
     private readonly trustedKeys: readonly KeyObject[],
   ) {}
 
-  refusal({ name, build }: DesiredPatch): JobFailure | null {
+  refusal({ name, build }: DesiredPatch): ConvergenceFailure | null {
     const { trustedKeys } = this;
     if (!build || trustedKeys.length === 0 || isSignedBy(trustedKeys, build.sha256, build.signatures))
       return null;
-    return new JobFailure(
+    return new ConvergenceFailure(
       'untrusted-build',
       `The build of ${name} is not signed by a key that this node trusts.`,
     );
@@ -73,7 +76,7 @@ export class BuildCache implements Images {
   }
 
   private trustedBuild(patch: DesiredPatch): Build {
-    if (!patch.build) throw new JobFailure('no-build', `${patch.name} has no build for this kernel.`);
+    if (!patch.build) throw new ConvergenceFailure('no-build', `${patch.name} has no build for this kernel.`);
     const refusal = this.refusal(patch);
     if (refusal) throw refusal;
     return patch.build;

@@ -1,10 +1,8 @@
-import { LIMITS } from '../protocol/limits.js';
-import { type LoadedPatch, type OrderProgress, Report, type Transition } from '../protocol/report.js';
-import type { Situation } from './converge/plan.js';
-import type { Job } from './state/state.js';
-import { AGENT_VERSION } from './version.js';
+// The server refuses a report that is past the protocol's limits, and a node whose reports are refused looks
+// silent. So whatever the kernel shows is cut to fit, and the least useful parts go first.
 
-export type KernelReport = Omit<Report, 'forecasts'>;
+import { LIMITS } from '../../protocol/limits.js';
+import { type LoadedPatch, Report } from '../../protocol/report.js';
 
 /** What is left of a request's body for the report, beside a name and labels at their limits. */
 const REPORT_BYTES = LIMITS.bodyBytes - 64 * 1024;
@@ -29,29 +27,11 @@ function bounded(patch: LoadedPatch): LoadedPatch {
   return whole ? patch : withoutFuncs({ ...patch, objects });
 }
 
-export function progressOf({ id, state, attempts, detail, failure }: Job): OrderProgress {
-  return { id, state, attempts, detail, failure };
-}
-
-export function kernelReport(situation: Situation, transition: Transition | null): KernelReport {
-  const { host, state, supported, patches, loadsDisabled } = situation;
-  const { job, boot } = state;
-  const shown = atMost(patches, LIMITS.patchesPerNode, (patch) => patch.name !== null || patch.transition);
-  return {
-    agentVersion: AGENT_VERSION,
-    bootId: boot.id,
-    release: host.release,
-    arch: host.arch,
-    livepatch: supported,
-    loadsDisabled,
-    needsReboot: boot.needsReboot,
-    generation: state.desired?.generation ?? 0,
-    order: job && progressOf(job),
-    patches: shown.map(bounded),
-    transition,
-    quarantined: state.quarantined,
-    action: boot.action,
-  };
+/** As many patches as a report may hold. The agent's own, and one in transition, are the last to be dropped. */
+export function fitPatches(patches: LoadedPatch[]): LoadedPatch[] {
+  return atMost(patches, LIMITS.patchesPerNode, (patch) => patch.name !== null || patch.transition).map(
+    bounded,
+  );
 }
 
 /** Each gives up something less useful than the next does. */

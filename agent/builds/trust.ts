@@ -1,5 +1,5 @@
 import { createHash, createPublicKey, type KeyObject, verify } from 'node:crypto';
-import { type BuildSignature, signedStatement } from '../protocol/patch.js';
+import { type BuildSignature, signedStatement } from '../../protocol/patch.js';
 
 export function keyIdOf(publicKey: KeyObject): string {
   return createHash('sha256')

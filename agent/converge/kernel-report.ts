@@ -1,0 +1,31 @@
+import type { OrderProgress, Report, Transition } from '../../protocol/report.js';
+import { fitPatches } from '../uplink/report-limits.js';
+import type { Situation } from './plan.js';
+import type { Convergence } from '../state/state.js';
+import { AGENT_VERSION } from '../runtime/version.js';
+
+export type KernelReport = Omit<Report, 'forecasts'>;
+
+export function progressOf({ id, state, attempts, detail, failure }: Convergence): OrderProgress {
+  return { id, state, attempts, detail, failure };
+}
+
+export function kernelReport(situation: Situation, transition: Transition | null): KernelReport {
+  const { host, state, supported, patches, loadsDisabled } = situation;
+  const { job, boot } = state;
+  return {
+    agentVersion: AGENT_VERSION,
+    bootId: boot.id,
+    release: host.release,
+    arch: host.arch,
+    livepatch: supported,
+    loadsDisabled,
+    needsReboot: boot.needsReboot,
+    generation: state.desired?.generation ?? 0,
+    order: job && progressOf(job),
+    patches: fitPatches(patches),
+    transition,
+    quarantined: state.quarantined,
+    action: boot.action,
+  };
+}
