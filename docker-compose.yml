@@ -3,7 +3,7 @@
 #   docker compose up --build --scale agent=50
 #
 # Then open http://127.0.0.1:8080/#token=local-only-admin-token. Everybody knows the default secrets, so
-# only the API is published, and only on loopback. docs/operations.md says what to change for real use.
+# only the API is published, and only on loopback. docs/guides/control-plane.md says what to change for real use.
 
 x-klpfleet: &klpfleet
   build: .

@@ -1,6 +1,6 @@
 import { Refusal } from '../protocol/problem.js';
 
-/** Scripts depend on these numbers. docs/cli.md lists them. */
+/** Scripts depend on these numbers. docs/reference/cli.md lists them. */
 export const EXIT = {
   ok: 0,
   failed: 1,

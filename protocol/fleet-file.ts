@@ -29,7 +29,7 @@ export type TaskSpec = z.infer<typeof TaskSpec>;
 export const ProbeKind = z.enum(['entry', 'body', 'return', 'ipmodify']);
 export type ProbeKind = z.infer<typeof ProbeKind>;
 
-/** One simulated machine. docs/kernel-core.md explains each field. */
+/** One simulated machine. docs/reference/simulated-nodes.md explains each field. */
 export const MachineSpec = z.strictObject({
   release: line(64).default('6.12.0-sim'),
   arch: line(64).default('x86_64'),

@@ -1,4 +1,4 @@
-/** Every bound on what crosses a process boundary. docs/api.md lists them for users. */
+/** Every bound on what crosses a process boundary. docs/reference/api.md lists them for users. */
 export const LIMITS = {
   bodyBytes: 1024 * 1024,
   bodyDepth: 16,

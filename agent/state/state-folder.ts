@@ -28,7 +28,7 @@ export const Status = z.object({
 });
 export type Status = z.infer<typeof Status>;
 
-/** The agent's files. docs/agent.md lists them. */
+/** The agent's files. docs/reference/agent.md lists them. */
 export class StateFolder implements StateStore {
   readonly path: string;
   private statusJson = '';

@@ -6,7 +6,7 @@ import { shell } from './shell.js';
 
 const KLPFLEET = [process.execPath, join(PACKAGE_ROOT, 'dist/klpfleet.js')];
 
-test('serve speaks HTTPS, as docs/operations.md sets it up, to the CLI and to the bundled agent', async (context) => {
+test('serve speaks HTTPS, as docs/guides/control-plane.md sets it up, to the CLI and to the bundled agent', async (context) => {
   const cwd = await scratchFolder();
   const { run, start } = shell(context);
   const selfSigned = `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=klpfleet
