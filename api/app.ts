@@ -12,6 +12,7 @@ import { serveAgents } from './agents/scope.js';
 import { serveDashboard } from './dashboard.js';
 import { acceptJson } from './server/json-body.js';
 import { serveMetrics } from './metrics/route.js';
+import { otherRouteSchema } from './openapi/other-routes.js';
 import { serveOpenApi } from './openapi/route.js';
 import { operatorScope } from './operator/scope.js';
 import { answerClientError, answerError, invalid } from './server/problems.js';
@@ -64,15 +65,18 @@ export async function buildApi({ db, log, settings: given }: ApiOptions): Promis
     const parsed = schema.safeParse(data ?? {});
     return parsed.success ? { value: parsed.data } : { error: invalid(parsed.error.issues, httpPart) };
   });
+  // Answers are not parsed on their way out. The compiler holds each handler to its schema, a long list would
+  // pay for it, and one stored value that a stricter schema refuses would turn a whole page into a 500.
+  app.setSerializerCompiler(() => (answer) => JSON.stringify(answer));
   app.setErrorHandler(answerError);
   app.setNotFoundHandler(({ method, url }) => {
     throw new Refusal(404, 'not-found', `There is no route ${method} ${url.split('?')[0]?.slice(0, 200)}.`);
   });
 
+  await serveOpenApi(app);
   serveMetrics(app, db);
-  serveOpenApi(app);
-  app.get('/healthz', () => ({ status: 'ok' }));
-  app.get('/readyz', async () => {
+  app.get('/healthz', { schema: otherRouteSchema('health') }, () => ({ status: 'ok' }));
+  app.get('/readyz', { schema: otherRouteSchema('readiness') }, async () => {
     await databaseNow(db.prisma).catch(() => {
       throw new Refusal(503, 'unavailable', 'The database cannot be reached.');
     });

@@ -46,9 +46,8 @@ export function serveDashboard(app: FastifyInstance, directory: string): void {
       immutable: true,
       maxAge: '365d',
     });
-    const schema: object = { hide: true };
     for (const url of ['/', ...SECTIONS.flatMap((section) => [`/${section}`, `/${section}/*`])]) {
-      scope.get(url, { schema }, sendPage);
+      scope.get(url, { schema: { hide: true } }, sendPage);
     }
   });
 }

@@ -29,11 +29,13 @@ import { Delivery, Webhook, WebhookInput } from './webhook.js';
 
 export interface Route {
   /** The method and the path, such as `GET /v1/nodes/:id`. */
-  at: `${'GET' | 'POST' | 'PUT' | 'DELETE'} /v1/${string}`;
+  at: `${'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE'} /v1/${string}`;
   role: Role;
   summary: string;
   params?: z.ZodType;
   query?: z.ZodType;
+  /** For the OpenAPI document only. The handler reads and checks them. */
+  headers?: z.ZodType;
   body?: z.ZodType;
   /** The media type of a request or an answer that is not JSON. */
   consumes?: string;
@@ -47,6 +49,7 @@ const byId = z.object({ id: Id });
 const byName = z.object({ name: Name });
 const byCve = z.object({ id: CveId });
 const Why = z.strictObject({ reason: Prose.optional() }).nullish();
+const Idempotent = z.object({ 'Idempotency-Key': z.string().optional() });
 const rolloutAction = { role: 'operator', params: byId, body: Why, answer: Rollout } as const;
 const nodeAction = { role: 'operator', params: byId, body: Why, answer: ActionReceipt, status: 202 } as const;
 
@@ -74,7 +77,7 @@ export const ROUTES = {
   getPolicy: { at: 'GET /v1/policies/:name', role: 'viewer', summary: 'Show a policy', params: byName, answer: NamedPolicy },
   deletePolicy: { at: 'DELETE /v1/policies/:name', role: 'operator', summary: 'Delete a policy; rollouts keep their copies', params: byName },
 
-  createRollout: { at: 'POST /v1/rollouts', role: 'operator', summary: 'Start a rollout; takes an Idempotency-Key header', body: RolloutInput, answer: Rollout, status: 201 },
+  createRollout: { at: 'POST /v1/rollouts', role: 'operator', summary: 'Start a rollout; takes an Idempotency-Key header', headers: Idempotent, body: RolloutInput, answer: Rollout, status: 201 },
   dryRunRollout: { at: 'POST /v1/rollouts/dry-run', role: 'viewer', summary: 'Show the waves and the skipped nodes, and start nothing', body: RolloutInput, answer: DryRun },
   listRollouts: { at: 'GET /v1/rollouts', role: 'viewer', summary: 'List rollouts, newest first', query: RolloutQuery, answer: pageOf(Rollout) },
   getRollout: { at: 'GET /v1/rollouts/:id', role: 'viewer', summary: 'Show a rollout', params: byId, answer: Rollout },
@@ -119,6 +122,15 @@ export const ROUTES = {
 export type Routes = typeof ROUTES;
 export type RouteName = keyof Routes;
 export type AnswerOf<N extends RouteName> = Routes[N] extends { answer: infer S } ? z.output<S> : undefined;
+
+/** The status with which a route answers when it succeeds. */
+export function statusOf({
+  status,
+  answer,
+  produces,
+}: Pick<Route, 'status' | 'answer' | 'produces'>): number {
+  return status ?? (answer || produces ? 200 : 204);
+}
 
 export function methodAndPath(route: Route): { method: string; path: string } {
   const space = route.at.indexOf(' ');

@@ -1,13 +1,13 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
-import * as z from 'zod';
 import { Refusal } from '../../protocol/problem.js';
-import { AGENT_PATHS, EnrolRequest, SyncRequest } from '../../protocol/sync.js';
-import { Sha256 } from '../../protocol/text.js';
+import { AGENT_PATHS, type EnrolRequest, type SyncRequest } from '../../protocol/sync.js';
 import type { JoinToken } from '../../protocol/token.js';
 import { isAssigned } from '../../store/patches/builds.js';
 import { type Enrolment, enrolNodes } from '../../store/sync/enrolment.js';
 import { findJoinTokens } from '../../store/access/join-tokens.js';
 import { hashSecret } from '../../store/access/secrets.js';
+import { otherRouteSchema } from '../openapi/other-routes.js';
+import { withAnswersDescribedOnly } from '../openapi/route-schema.js';
 import { Batcher } from '../server/batcher.js';
 import type { ApiContext } from '../server/context.js';
 import { bearerOf } from '../server/sign-in.js';
@@ -34,7 +34,7 @@ function enrolmentScope(app: FastifyInstance, { db, settings, guard }: ApiContex
 
   app.post<{ Body: EnrolRequest }>(
     AGENT_PATHS.enrol,
-    { schema: { body: EnrolRequest } },
+    { schema: otherRouteSchema('enrol') },
     async (request, reply) => {
       const answer = await enrolments.submit({
         joinToken: request.getDecorator<JoinToken>('joinToken'),
@@ -72,14 +72,14 @@ function nodeScope(app: FastifyInstance, { db, settings }: ApiContext, presence:
     else sessions.find(hash).then(admit, done);
   });
 
-  app.post<{ Body: SyncRequest }>(AGENT_PATHS.sync, { schema: { body: SyncRequest } }, (request, reply) =>
+  const syncSchema = withAnswersDescribedOnly(otherRouteSchema('sync'));
+  app.post<{ Body: SyncRequest }>(AGENT_PATHS.sync, { schema: syncSchema }, (request, reply) =>
     syncs.answer(sessionOf(request), request.body, reply.raw),
   );
 
-  const schema = { params: z.object({ sha256: Sha256 }) };
   app.get<{ Params: { sha256: string } }>(
     `${AGENT_PATHS.builds}/:sha256`,
-    { schema },
+    { schema: otherRouteSchema('downloadBuild') },
     async (request, reply) => {
       const { sha256 } = request.params;
       if (!(await isAssigned(db, sessionOf(request).id, sha256))) {

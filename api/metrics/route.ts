@@ -3,6 +3,7 @@ import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom
 import { AGENT_PATHS } from '../../protocol/sync.js';
 import type { Database } from '../../store/db/database.js';
 import { fleetFigures } from '../../store/upkeep/metrics.js';
+import { otherRouteSchema } from '../openapi/other-routes.js';
 import { showFleet } from './fleet.js';
 
 /** Figures are reused for this many times as long as they took, so no rate of scrapes can load the database. */
@@ -75,7 +76,7 @@ export function serveMetrics(app: FastifyInstance, db: Database): void {
     reuseUntil = now + Math.min(REUSE_FACTOR * (now - began), LONGEST_REUSE_MS);
   }
 
-  app.get('/metrics', async (_request, reply) => {
+  app.get('/metrics', { schema: otherRouteSchema('metrics') }, async (_request, reply) => {
     if (performance.now() >= reuseUntil) reading = read();
     await reading;
     return reply.type(registry.contentType).send(await registry.metrics());

@@ -1,6 +1,28 @@
 import { createHash } from 'node:crypto';
-import type { Content, OpenApiDocument, Operation } from './document.js';
-import type { JsonSchema } from './schemas.js';
+import type * as z from 'zod';
+
+export type JsonSchema = z.core.JSONSchema.JSONSchema;
+type Content = Record<string, { schema: JsonSchema }>;
+
+interface Operation {
+  operationId: string;
+  summary: string;
+  description: string;
+  tags: [string];
+  parameters?: { name: string; in: string; required: boolean; schema: JsonSchema }[];
+  requestBody?: { required: boolean; content: Content };
+  responses: Record<string, { description: string; content?: Content }>;
+}
+
+/** The parts of the generated document that we read. */
+export interface OpenApiDocument {
+  info: { title: string; version: string; description: string };
+  paths: Record<string, Record<string, Operation>>;
+  components: { schemas: Record<string, JsonSchema> };
+}
+
+/** Most readers come for the operators' routes, so these sections follow them. */
+const LAST_SECTIONS = ['agent', 'service'];
 
 const STYLE = `
 :root { color-scheme: light dark; font: 15px/1.5 system-ui, sans-serif; --line: #8884; }
@@ -66,7 +88,7 @@ function contentOf(title: string, content: Content = {}): string {
 }
 
 function operationOf(method: string, path: string, operation: Operation): string {
-  const { operationId, summary, description, parameters, requestBody, responses } = operation;
+  const { operationId, summary, description, parameters = [], requestBody, responses } = operation;
   const fields = parameters.map(({ name, required, schema, in: place }) =>
     field(`${name} (${place})`, required, schema),
   );
@@ -82,12 +104,15 @@ ${answers.join('')}</details>`;
 
 export function referencePage({ info, paths, components }: OpenApiDocument): string {
   const sections = new Map<string, string>();
-  for (const [path, operations] of Object.entries(paths)) {
-    for (const [method, operation] of Object.entries(operations)) {
-      const [tag] = operation.tags;
-      sections.set(tag, (sections.get(tag) ?? '') + operationOf(method, path, operation));
-    }
-  }
+  const operations = Object.entries(paths)
+    .flatMap(([path, methods]) =>
+      Object.entries(methods).map(([method, operation]) => ({
+        tag: operation.tags[0],
+        html: operationOf(method, path, operation),
+      })),
+    )
+    .sort((one, other) => LAST_SECTIONS.indexOf(one.tag) - LAST_SECTIONS.indexOf(other.tag));
+  for (const { tag, html } of operations) sections.set(tag, (sections.get(tag) ?? '') + html);
   const schemas = Object.entries(components.schemas)
     .sort(([one], [other]) => one.localeCompare(other))
     .map(([name, schema]) => `<h3 id="schema-${text(name)}">${text(name)}</h3>${typeOf(schema)}`);

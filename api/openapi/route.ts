@@ -1,19 +1,25 @@
+import swagger from '@fastify/swagger';
 import type { FastifyInstance } from 'fastify';
-import { openApiDocument } from './document.js';
-import { referencePage, REFERENCE_POLICY } from './page.js';
+import { otherRouteSchema } from './other-routes.js';
+import { type OpenApiDocument, referencePage, REFERENCE_POLICY } from './page.js';
+import { SWAGGER_OPTIONS } from './swagger-options.js';
 
-/** The API's description for programs at /openapi.json, and for people at /docs. Neither needs a token. */
-export function serveOpenApi(app: FastifyInstance): void {
+/**
+ * The API's description for programs at /openapi.json, and for people at /docs. Neither needs a token.
+ * Only routes that are added after this call are described.
+ */
+export async function serveOpenApi(app: FastifyInstance): Promise<void> {
+  await app.register(swagger, SWAGGER_OPTIONS);
   // Made on first use, so that starting does not wait for them.
   let json: string | undefined;
   let page: string | undefined;
-  app.get('/openapi.json', (_request, reply) =>
-    reply.type('application/json').send((json ??= JSON.stringify(openApiDocument()))),
+  app.get('/openapi.json', { schema: otherRouteSchema('openApi') }, (_request, reply) =>
+    reply.type('application/json').send((json ??= JSON.stringify(app.swagger()))),
   );
-  app.get('/docs', (_request, reply) =>
+  app.get('/docs', { schema: { hide: true } }, (_request, reply) =>
     reply
       .type('text/html; charset=utf-8')
       .header('content-security-policy', REFERENCE_POLICY)
-      .send((page ??= referencePage(openApiDocument()))),
+      .send((page ??= referencePage(app.swagger() as unknown as OpenApiDocument))),
   );
 }

@@ -1,9 +1,10 @@
-import type { FastifyInstance, FastifyRequest, FastifySchema } from 'fastify';
+import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { LIMITS } from '../../protocol/limits.js';
 import { Refusal } from '../../protocol/problem.js';
-import { methodAndPath, type Route, type RouteName, ROUTES } from '../../protocol/routes.js';
+import { methodAndPath, type Route, type RouteName, ROUTES, statusOf } from '../../protocol/routes.js';
 import { roleAllows, type Token } from '../../protocol/token.js';
 import { findToken } from '../../store/access/tokens.js';
+import { routeSchema } from '../openapi/route-schema.js';
 import { overloaded } from '../server/batcher.js';
 import type { ApiContext } from '../server/context.js';
 import { ChangeStream } from './change-stream.js';
@@ -19,17 +20,14 @@ function tokenOf(request: FastifyRequest): Token {
   return request.getDecorator<Token>('token');
 }
 
-function schemaOf({ params, query, body }: Route): FastifySchema {
-  return { ...(params && { params }), ...(query && { querystring: query }), ...(body && { body }) };
-}
-
-function addRoute(app: FastifyInstance, route: Route, handler: Handler): void {
+function addRoute(app: FastifyInstance, name: RouteName, handler: Handler): void {
+  const route: Route = ROUTES[name];
   const { method, path } = methodAndPath(route);
-  const status = route.status ?? (route.answer || route.produces ? 200 : 204);
+  const status = statusOf(route);
   app.route({
     method,
     url: path,
-    schema: schemaOf(route),
+    schema: routeSchema(name, route),
     bodyLimit: route.consumes ? LIMITS.buildBytes : LIMITS.bodyBytes,
     // Before the body is read, so that nobody can send a large one without the right to.
     onRequest: async (request) => {
@@ -91,14 +89,14 @@ export async function operatorScope(app: FastifyInstance, context: ApiContext): 
   for (const [name, route] of Object.entries(ROUTES) as [RouteName, Route][]) {
     const handler: Handler = (call) => admit(() => handlers[name](call));
     if (route.consumes === undefined) {
-      addRoute(app, route, handler);
+      addRoute(app, name, handler);
       continue;
     }
     // The bytes say what they are, so their label does not matter.
     await app.register(async (uploads) => {
       uploads.removeAllContentTypeParsers();
       uploads.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
-      addRoute(uploads, route, handler);
+      addRoute(uploads, name, handler);
     });
   }
 }

@@ -40,6 +40,54 @@ test('its schemas are the ones that validate requests', () => {
   expect(RolloutInput.required).toEqual(['patch', 'selector']);
 });
 
+test('no request has to send a field that has a default', () => {
+  const { schemas } = document.components;
+  const defaults: string[] = [];
+  function check(schema: any): void {
+    if (typeof schema !== 'object' || schema === null) return;
+    if (schema.$ref) return check(schemas[schema.$ref.split('/').at(-1)]);
+    for (const [name, field] of Object.entries<any>(schema.properties ?? {})) {
+      if (!('default' in field)) continue;
+      defaults.push(name);
+      expect(schema.required ?? []).not.toContain(name);
+    }
+    Object.values(schema).forEach(check);
+  }
+  for (const [, , { requestBody, parameters = [] }] of operations()) {
+    check(requestBody);
+    for (const { name, required, schema } of parameters) {
+      if (!('default' in schema)) continue;
+      defaults.push(name);
+      expect(required, name).toBe(false);
+    }
+  }
+  expect(defaults).toEqual(expect.arrayContaining(['limit', 'retries', 'zone']));
+});
+
+test('it describes optional bodies, uploads, headers, empty answers and the sync', () => {
+  const named = Object.fromEntries(operations().map(([, , operation]) => [operation.operationId, operation]));
+  const json = (name: string) => ({
+    'application/json': { schema: { $ref: `#/components/schemas/${name}` } },
+  });
+  expect(named.pause.requestBody.required).toBe(false);
+  expect(named.forceNode.requestBody).toEqual({ required: true, content: json('ForceInput') });
+  expect(named.uploadBuild.requestBody.content).toEqual({
+    'application/octet-stream': { schema: { type: 'string', format: 'binary' } },
+  });
+  expect(named.createRollout.parameters).toMatchObject([
+    { name: 'Idempotency-Key', in: 'header', required: false },
+  ]);
+  expect(named.deleteNode.responses[204]).toEqual({ description: 'No Content' });
+  expect(named.sync).toMatchObject({
+    security: [{ nodeCredential: [] }],
+    requestBody: { content: json('SyncRequest') },
+    responses: {
+      200: { content: json('SyncAnswer') },
+      default: { content: { 'application/problem+json': {} } },
+    },
+  });
+});
+
 test('the reference page shows every operation, has no broken link, and loads nothing', async () => {
   const { text, headers } = await supertest(plane.url).get('/docs').expect(200);
   for (const [, , { operationId }] of operations()) expect(text).toContain(`id="${operationId}"`);

@@ -1,0 +1,22 @@
+import * as z from 'zod';
+import { AGENT_PATHS, EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
+import { Sha256 } from '../../protocol/text.js';
+import { type DescribedRoute, routeSchema, type RouteSchema } from './route-schema.js';
+
+const Status = z.object({ status: z.string() });
+
+/** What is served beside the operators' routes of protocol/routes.ts: the agents' routes, and the service's own. */
+// prettier-ignore
+const OTHER_ROUTES = {
+  enrol: { at: `POST ${AGENT_PATHS.enrol}`, role: 'join', summary: "Trade a join token for a node's own credential", body: EnrolRequest, answer: EnrolAnswer, status: 201 },
+  sync: { at: `POST ${AGENT_PATHS.sync}`, role: 'node', summary: 'Report, and wait for desired state', body: SyncRequest, answer: SyncAnswer },
+  downloadBuild: { at: `GET ${AGENT_PATHS.builds}/:sha256`, role: 'node', summary: 'Fetch a build that is assigned to this node', params: z.object({ sha256: Sha256 }), produces: 'application/octet-stream' },
+  health: { at: 'GET /healthz', role: null, summary: 'The process is alive', answer: Status },
+  readiness: { at: 'GET /readyz', role: null, summary: 'The process can reach its database', answer: Status },
+  metrics: { at: 'GET /metrics', role: null, summary: 'Metrics for Prometheus', produces: 'text/plain' },
+  openApi: { at: 'GET /openapi.json', role: null, summary: 'This description', answer: z.looseObject({}) },
+} satisfies Record<string, DescribedRoute>;
+
+export function otherRouteSchema(name: keyof typeof OTHER_ROUTES): RouteSchema {
+  return routeSchema(name, OTHER_ROUTES[name]);
+}
