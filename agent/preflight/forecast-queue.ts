@@ -1,7 +1,8 @@
+import type { FailureCode } from '../../protocol/cause.js';
 import type { Desired } from '../../protocol/desired.js';
 import { Forecast, plainForecast } from '../../protocol/forecast.js';
 import { LIMITS } from '../../protocol/limits.js';
-import type { FailureCode, Report } from '../../protocol/report.js';
+import type { Report } from '../../protocol/report.js';
 import type { Context } from '../converge/context.js';
 import { isBuildOf, obstacleTo } from '../converge/plan.js';
 import { readLivepatches } from '../inspect/livepatches.js';
