@@ -1,4 +1,5 @@
-import type { NodeFacts, RolloutRecord } from './snapshot.js';
+import type { NodeFacts } from './node-facts.js';
+import type { RolloutRecord } from './snapshot.js';
 import { kernelOf } from './waves.js';
 
 // A kernel that the waves were not planned over has a build that nothing has tested, so it gets a canary of its own.

@@ -1,6 +1,6 @@
 import { addToTally, emptyTally } from '../protocol/kernel-kind.js';
 import type { CauseGroup, DryRun } from '../protocol/rollout.js';
-import type { NodeFacts } from './snapshot.js';
+import type { NodeFacts } from './node-facts.js';
 import type { Opening } from './waves.js';
 
 export const EXAMPLES = 5;

@@ -1,6 +1,7 @@
 import type { Cause } from '../protocol/cause.js';
 import type { Policy } from '../protocol/policy.js';
-import type { NodeFacts, PatchFacts } from './snapshot.js';
+import type { NodeFacts } from './node-facts.js';
+import type { PatchFacts } from './snapshot.js';
 
 export interface Why {
   cause: Cause;

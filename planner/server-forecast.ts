@@ -1,6 +1,7 @@
 import { type Forecast, plainForecast } from '../protocol/forecast.js';
 import { CONFLICT, isOnline, missingBuild } from './eligibility.js';
-import type { NodeFacts, PatchFacts } from './snapshot.js';
+import type { NodeFacts } from './node-facts.js';
+import type { PatchFacts } from './snapshot.js';
 
 /** The forecast for a node that cannot or need not be asked. Null: ask it. */
 export function serverForecast(patch: PatchFacts, node: NodeFacts, now: number): Forecast | null {

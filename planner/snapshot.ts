@@ -1,12 +1,10 @@
 import type { Cause } from '../protocol/cause.js';
 import type { OrderMode, OrderTerms } from '../protocol/desired.js';
 import type { EventType } from '../protocol/event.js';
-import type { KernelKind } from '../protocol/kernel-kind.js';
 import type { Policy } from '../protocol/policy.js';
 import type { MemberState, PauseCause, RolloutState, Waiting } from '../protocol/rollout.js';
-import type { Labels } from '../protocol/text.js';
 import type { MemberCounts } from './member-counts.js';
-import type { ReportSummary } from './report-summary.js';
+import type { NodeFacts } from './node-facts.js';
 
 // What goes into the planner and what comes out. Times are milliseconds on the database's clock.
 
@@ -88,24 +86,6 @@ export interface OrderRecord {
   mode: OrderMode;
   release: string;
   arch: string;
-}
-
-export interface NodeFacts {
-  id: string;
-  name: string;
-  labels: Labels;
-  kernel: KernelKind;
-  deleted: boolean;
-  conflict: boolean;
-  needsReboot: boolean;
-  lastSeenAt: number;
-  onlineUntil: number;
-  /** The newest order that it acknowledged, and the boot in which it first did. */
-  acceptedOrder: number;
-  acceptedBoot: string | null;
-  /** Our patches that its report shows wholly in force. */
-  inForce: string[];
-  report: ReportSummary;
 }
 
 export interface NodeInput {

@@ -2,7 +2,8 @@ import type { Policy } from '../protocol/policy.js';
 import { amountOf } from '../protocol/quantity.js';
 import { isOnline, obstacle, OFFLINE, stackOf, type Why } from './eligibility.js';
 import { addToCounts, type MemberCounts } from './member-counts.js';
-import type { MemberRecord, NodeFacts, PatchFacts, RolloutRecord } from './snapshot.js';
+import type { NodeFacts } from './node-facts.js';
+import type { MemberRecord, PatchFacts, RolloutRecord } from './snapshot.js';
 
 export interface Opening {
   rollout: RolloutRecord;

@@ -25,6 +25,15 @@ export const WATCHED_MEMBERS: readonly MemberState[] = [...IN_FLIGHT_MEMBERS, 's
 /** Members whose nodes last reported the patch in force. */
 export const LOADED_MEMBERS: readonly MemberState[] = ['soaking', 'patched'];
 
+/** Members whose cause is worth listing. One that is going back keeps the failure that set that off. */
+export const EXPLAINED_MEMBERS: readonly MemberState[] = [
+  'failed',
+  'skipped',
+  'deferred',
+  'rolling_back',
+  'rolled_back',
+];
+
 /** Nodes with an open transition. */
 export const TRANSITION_STATUSES: readonly NodeStatus[] = ['transition', 'stalled'];
 /** Nodes whose last report proves nothing. */

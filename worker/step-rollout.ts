@@ -1,14 +1,15 @@
-import { BATCH } from '../planner/nodes-to-load.js';
 import { countsOf, inFlight } from '../planner/member-counts.js';
+import type { NodeFacts } from '../planner/node-facts.js';
+import { BATCH } from '../planner/nodes-to-load.js';
 import { planStep } from '../planner/plan.js';
-import type { NodeFacts, Plan, Snapshot } from '../planner/snapshot.js';
+import type { Plan, Snapshot } from '../planner/snapshot.js';
 import { kernelOf } from '../planner/waves.js';
-import { applyPlan } from '../store/rollouts/apply-plan.js';
 import type { Database } from '../store/db/database.js';
-import { learnObjects } from '../store/patches/learn-objects.js';
-import { loadSnapshot } from '../store/rollouts/load-snapshot.js';
 import { takeDispatchLock } from '../store/db/locks.js';
+import { learnObjects } from '../store/patches/learn-objects.js';
 import { findPatch, loadPatchFacts } from '../store/patches/patches.js';
+import { applyPlan } from '../store/rollouts/apply-plan.js';
+import { loadSnapshot } from '../store/rollouts/load-snapshot.js';
 import { lockRollout, toRecord } from '../store/rollouts/row.js';
 
 const LONGEST_REST_MS = 200;

@@ -1,13 +1,14 @@
-import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/nodes/coverage.js';
-import { addSignature } from '../../store/patches/builds.js';
-import { createRollout, dryRunRollout } from '../../store/rollouts/create.js';
-import type { Cause } from '../../store/outbox/events.js';
-import { listEvents } from '../../store/outbox/events.js';
+import { Refusal } from '../../protocol/problem.js';
+import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/access/join-tokens.js';
+import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
 import { deleteNode, intervene, resolveConflict } from '../../store/nodes/actions.js';
+import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/nodes/coverage.js';
 import { fleetMap, getNode, listNodes } from '../../store/nodes/nodes.js';
+import type { Attribution } from '../../store/outbox/events.js';
+import { listEvents } from '../../store/outbox/events.js';
+import { addSignature } from '../../store/patches/builds.js';
 import { createPatch, deletePatch, findPatch, listPatches, toPatch } from '../../store/patches/patches.js';
-import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/rollouts/policies.js';
 import {
   createPreflight,
   getPreflight,
@@ -15,6 +16,8 @@ import {
   listPreflights,
 } from '../../store/preflights/preflights.js';
 import { actOnRollout, withdrawPatch } from '../../store/rollouts/actions.js';
+import { createRollout, dryRunRollout } from '../../store/rollouts/create.js';
+import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/rollouts/policies.js';
 import {
   getRollout,
   listBlockers,
@@ -23,18 +26,15 @@ import {
   listProgress,
   listRollouts,
 } from '../../store/rollouts/views.js';
-import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
-import { Refusal } from '../../protocol/problem.js';
-import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import type { ApiContext } from '../server/context.js';
-import { countCache } from './count-cache.js';
 import type { ChangeStream } from './change-stream.js';
+import { countCache } from './count-cache.js';
 import { exportCve } from './cve-export.js';
 import type { Call, Handlers } from './handler.js';
 import { buildUploader } from './upload.js';
 import { webhookHandlers } from './webhooks.js';
 
-function causeOf({ actor, body }: { actor: string; body?: { reason?: string } | null }): Cause {
+function attributionOf({ actor, body }: { actor: string; body?: { reason?: string } | null }): Attribution {
   return { actor, reason: body?.reason };
 }
 
@@ -52,7 +52,7 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
   const act =
     (action: RolloutAction): ((call: Call<RolloutAction>) => Promise<Rollout>) =>
     (call) =>
-      actOnRollout(db, call.params.id, action, causeOf(call));
+      actOnRollout(db, call.params.id, action, attributionOf(call));
   return {
     whoami: ({ token }) => token,
     createToken: ({ body, actor }) => createToken(db, body, actor),
@@ -66,7 +66,7 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
     listPatches: ({ query }) => listPatches(db, query),
     getPatch: async ({ params }) => toPatch(await findPatch(db.prisma, params.name)),
     deletePatch: ({ params, actor }) => deletePatch(db, params.name, actor),
-    withdrawPatch: (call) => withdrawPatch(db, call.params.name, causeOf(call)),
+    withdrawPatch: (call) => withdrawPatch(db, call.params.name, attributionOf(call)),
     uploadBuild: buildUploader(db),
     signBuild: ({ params, body, actor }) => addSignature(db, params, body, actor),
 
@@ -93,11 +93,11 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
     listNodes: ({ query }) => listNodes(db, query),
     getNode: ({ params }) => getNode(db.prisma, params.id),
     deleteNode: ({ params, actor }) => deleteNode(db, params.id, actor),
-    reverseNode: (call) => intervene(db, call.params.id, { kind: 'reverse' }, causeOf(call)),
-    signalNode: (call) => intervene(db, call.params.id, { kind: 'signal' }, causeOf(call)),
+    reverseNode: (call) => intervene(db, call.params.id, { kind: 'reverse' }, attributionOf(call)),
+    signalNode: (call) => intervene(db, call.params.id, { kind: 'signal' }, attributionOf(call)),
     forceNode: (call) =>
-      intervene(db, call.params.id, { kind: 'force', clearedBy: call.body.clearedBy }, causeOf(call)),
-    resolveNode: (call) => resolveConflict(db, call.params.id, causeOf(call)),
+      intervene(db, call.params.id, { kind: 'force', clearedBy: call.body.clearedBy }, attributionOf(call)),
+    resolveNode: (call) => resolveConflict(db, call.params.id, attributionOf(call)),
 
     createPreflight: async ({ body, actor }) =>
       getPreflight(db, await createPreflight(db, body, actor, settings.preflightTimeoutMs)),

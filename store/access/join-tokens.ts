@@ -1,17 +1,25 @@
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { notFound } from '../../protocol/problem.js';
-import type { Labels } from '../../protocol/text.js';
+import { Labels } from '../../protocol/text.js';
 import type { JoinToken, JoinTokenInput } from '../../protocol/token.js';
 import { newestFirst, newestPage } from '../db/cursor.js';
 import type { Database } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
+import { parseStored } from '../db/stored-json.js';
 import type { JoinToken as JoinTokenRow } from '../generated/client.js';
+import { recordEvents } from '../outbox/events.js';
 import { hashSecret, newSecret } from './secrets.js';
 import { expiryOf, isLive, lifetimeOf } from './tokens.js';
 
 function toJoinToken(row: JoinTokenRow): JoinToken {
   const { id, name, maxUses, uses } = row;
-  return { id, name, labels: row.labels as Labels, maxUses, uses, ...lifetimeOf(row) };
+  return {
+    id,
+    name,
+    labels: parseStored(Labels, row.labels, `the labels of join token ${id}`),
+    maxUses,
+    uses,
+    ...lifetimeOf(row),
+  };
 }
 
 /** For each secret, its token if that is live. Whether it has uses left is settled at enrolment. */

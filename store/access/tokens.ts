@@ -1,12 +1,12 @@
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
 import { durationMs } from '../../protocol/quantity.js';
-import type { Role, Token, TokenInput } from '../../protocol/token.js';
+import { Role, type Token, type TokenInput } from '../../protocol/token.js';
 import { newestFirst, newestPage } from '../db/cursor.js';
 import type { Database } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
-import type { Token as TokenRow } from '../generated/client.js';
 import { takeDispatchLock } from '../db/locks.js';
+import type { Token as TokenRow } from '../generated/client.js';
+import { recordEvents } from '../outbox/events.js';
 import { hashSecret, newSecret } from './secrets.js';
 
 type Lifetime = Pick<TokenRow, 'createdAt' | 'expiresAt' | 'revokedAt'>;
@@ -37,7 +37,7 @@ export function expiryOf({ expiresAt, expiresIn }: Pick<TokenInput, 'expiresAt' 
 }
 
 function toToken(row: TokenRow): Token {
-  return { id: row.id, name: row.name, role: row.role as Role, ...lifetimeOf(row) };
+  return { id: row.id, name: row.name, role: Role.parse(row.role), ...lifetimeOf(row) };
 }
 
 export async function findToken(db: Database, secret: string): Promise<Token | null> {

@@ -1,15 +1,40 @@
-import type { Queryable } from './database.js';
+import type { NodeStatus } from '../../protocol/node.js';
+import type { MemberState, RolloutState } from '../../protocol/rollout.js';
 import { Prisma } from '../generated/client.js';
+import type { Queryable } from './database.js';
 
 export type Sql = Prisma.Sql;
-export const { sql, empty } = Prisma;
+export const { sql } = Prisma;
 
-/** Rows as one JSON value, which is several times faster than Prisma's decoding of each cell. */
-export async function selectRows<Row>(db: Queryable, query: Sql, withClause: Sql = empty): Promise<Row[]> {
-  const [{ rows }] = await db.$queryRaw<
-    [{ rows: string | null }]
-  >`${withClause} SELECT json_agg(q)::text AS rows FROM (${query}) q`;
+/**
+ * The rows of a query, or of a statement with RETURNING. They come as one JSON value, which is several
+ * times faster than Prisma's decoding of each cell. Rows that hold stored JSON go through `parseRows`.
+ */
+export function selectRows<Row>(db: Queryable, query: Sql): Promise<Row[]> {
+  return selectRowsWith(db, {}, query);
+}
+
+/** Runs the named steps and then `query`, which may read them, as one statement and so in one round trip. */
+export async function selectRowsWith<Row>(
+  db: Queryable,
+  steps: Record<string, Sql>,
+  query: Sql,
+): Promise<Row[]> {
+  const named = Object.entries({ ...steps, answer: query }).map(
+    ([name, step]) => sql`${Prisma.raw(name)} AS (${step})`,
+  );
+  const [{ rows }] = await db.$queryRaw<[{ rows: string | null }]>`
+    WITH ${Prisma.join(named)} SELECT json_agg(answer)::text AS rows FROM answer`;
   return rows === null ? [] : (JSON.parse(rows) as Row[]);
+}
+
+/** For the sets in protocol/states.ts. Their words are ours, and as literals they let PostgreSQL plan by them. */
+export function oneOf(column: Sql, states: readonly (RolloutState | MemberState | NodeStatus)[]): Sql {
+  return sql`${column} IN (${Prisma.raw(states.map((state) => `'${state}'`).join(', '))})`;
+}
+
+export function milliseconds(value: Sql | number): Sql {
+  return sql`${value}::float8 * interval '1 ms'`;
 }
 
 /** A value as one jsonb parameter. A batch goes through `jsonb_to_recordset`. */

@@ -3,12 +3,12 @@ import type { NodeAction } from '../../protocol/desired.js';
 import type { ForceInput, Node } from '../../protocol/node.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { Database, Queryable } from '../db/database.js';
-import { type Cause, recordEvents } from '../outbox/events.js';
-import { reconsider } from '../outbox/inbox.js';
 import { takeDispatchLock } from '../db/locks.js';
+import { sql } from '../db/sql.js';
+import { type Attribution, recordEvents } from '../outbox/events.js';
+import { reconsiderNodes } from '../outbox/inbox.js';
 import { announceNodes, bumpGenerations } from '../outbox/node-changes.js';
 import { getNode } from './nodes.js';
-import { sql } from '../db/sql.js';
 
 type Intervention = { kind: 'reverse' | 'signal' } | ({ kind: 'force' } & Pick<ForceInput, 'clearedBy'>);
 
@@ -28,7 +28,7 @@ function changeNode<Result>(
     await takeDispatchLock(tx, 'shared');
     await tx.$executeRaw`SELECT FROM nodes WHERE id = ${id}::uuid FOR NO KEY UPDATE`;
     const result = await change(tx, await getNode(tx, id));
-    await reconsider(tx, sql`SELECT ${id}::uuid`);
+    await reconsiderNodes(tx, [id]);
     await announceNodes(tx, [id]);
     return result;
   });
@@ -39,7 +39,7 @@ export function intervene(
   db: Database,
   id: string,
   intervention: Intervention,
-  cause: Cause,
+  by: Attribution,
 ): Promise<{ id: string }> {
   return changeNode(db, id, async (tx, node) => {
     const { kind, ...given } = intervention;
@@ -55,7 +55,7 @@ export function intervene(
     // The stacks are stored with the order itself: once it is carried out, nobody can read them.
     const data = { ...given, action: action.id, module, direction, blockerCount, blockers };
     await recordEvents(tx, [
-      { ...cause, type, message: `${name} ${words}`, node: id, rollout: node.rollout, patch, data },
+      { ...by, type, message: `${name} ${words}`, node: id, rollout: node.rollout, patch, data },
     ]);
     if (kind === 'force')
       await tx.node.update({ where: { id }, data: { forcedBoot: bootId }, select: { id: true } });
@@ -73,13 +73,13 @@ export function deleteNode(db: Database, id: string, actor: string): Promise<voi
   });
 }
 
-export function resolveConflict(db: Database, id: string, cause: Cause): Promise<Node> {
+export function resolveConflict(db: Database, id: string, by: Attribution): Promise<Node> {
   return changeNode(db, id, async (tx, node) => {
     if (node.conflict === null) return node;
     await tx.node.update({ where: { id }, data: { conflict: null }, select: { id: true } });
     await recordEvents(tx, [
       {
-        ...cause,
+        ...by,
         type: 'node.conflict_resolved',
         message: `The conflict on ${node.name} was cleared`,
         node: id,

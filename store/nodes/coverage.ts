@@ -3,11 +3,12 @@ import { addToTally, emptyTally, type KernelKind, type Tally } from '../../proto
 import { NodeStatus } from '../../protocol/node.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { Refusal } from '../../protocol/problem.js';
+import { UNKNOWN_STATUSES } from '../../protocol/states.js';
 import { ByName, readCursor, toPage } from '../db/cursor.js';
 import type { Database } from '../db/database.js';
-import { NEEDS_REBOOT, ONLINE, STATUS } from './facts.js';
+import { allOf, iso, oneOf, selectRows, sql } from '../db/sql.js';
+import { NEEDS_REBOOT, STATUS } from './facts.js';
 import { afterNode } from './nodes.js';
-import { allOf, iso, selectRows, sql } from '../db/sql.js';
 
 /** The summary lists the most exposed CVEs, so that none hides behind the bound. `/v1/cves` has them all. */
 const SUMMARY_CVES = 100;
@@ -25,13 +26,16 @@ export interface Cohort {
 export function cohortsOf(db: Database): Promise<Cohort[]> {
   return selectRows(
     db.prisma,
-    sql`SELECT n.kernel, n.release, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot", n.in_force AS "inForce", count(*) AS nodes
-        FROM nodes n WHERE n.deleted_at IS NULL GROUP BY 1, 2, 3, 4, 5`,
+    sql`SELECT n.kernel, n.release, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot",
+               n.in_force AS "inForce", count(*) AS nodes
+        FROM nodes n
+        WHERE n.deleted_at IS NULL
+        GROUP BY 1, 2, 3, 4, 5`,
   );
 }
 
 function isKnown({ status }: Cohort): boolean {
-  return status !== 'offline' && status !== 'conflict';
+  return !UNKNOWN_STATUSES.includes(status);
 }
 
 function tally(cohorts: Cohort[], matches: (cohort: Cohort) => boolean): Tally {
@@ -50,7 +54,9 @@ function coverageOf(cohorts: Cohort[], id: string, patches: string[]): CveCovera
   return { id, patches, counts };
 }
 
-const CVES = sql`SELECT cve AS id, array_agg(name ORDER BY created_at) AS patches FROM patches, unnest(cves) cve`;
+const CVES = sql`
+  SELECT cve AS id, array_agg(name ORDER BY created_at) AS patches
+  FROM patches, unnest(cves) cve`;
 type CveRow = Pick<CveCoverage, 'id' | 'patches'>;
 
 export async function fleetSummary(db: Database, cohorts: Cohort[]): Promise<FleetSummary> {
@@ -92,7 +98,9 @@ export async function listCves(
   const after = readCursor(cursor, ByName);
   const cves = await selectRows<CveRow>(
     db.prisma,
-    sql`${CVES} WHERE ${allOf(after && sql`cve < ${after[0]}`)} GROUP BY cve ORDER BY cve DESC LIMIT ${limit + 1}`,
+    sql`${CVES}
+        WHERE ${allOf(after && sql`cve < ${after[0]}`)}
+        GROUP BY cve ORDER BY cve DESC LIMIT ${limit + 1}`,
   );
   return toPage(
     cves.map(({ id, patches }) => coverageOf(cohorts, id, patches)),
@@ -117,8 +125,10 @@ export async function listCveNodes(
   patches: string[],
   { limit, cursor, exposure }: CveQuery,
 ): Promise<Page<CveNode>> {
-  const exposureOf = sql`CASE WHEN NOT ${ONLINE} OR n.conflict IS NOT NULL THEN 'unknown'
-    WHEN n.in_force && ${patches}::text[] THEN 'protected' ELSE 'exposed' END`;
+  const exposureOf = sql`CASE
+    WHEN ${oneOf(STATUS, UNKNOWN_STATUSES)} THEN 'unknown'
+    WHEN n.in_force && ${patches}::text[] THEN 'protected'
+    ELSE 'exposed' END`;
   const where = allOf(
     sql`n.deleted_at IS NULL`,
     afterNode(cursor),
@@ -126,9 +136,12 @@ export async function listCveNodes(
   );
   const rows = await selectRows<CveNode>(
     db.prisma,
-    sql`SELECT n.id AS node, n.name, n.kernel, n.release, ${exposureOf} AS exposure, ${iso(sql`n.last_seen_at`)} AS "lastSeenAt",
+    sql`SELECT n.id AS node, n.name, n.kernel, n.release, ${exposureOf} AS exposure,
+               ${iso(sql`n.last_seen_at`)} AS "lastSeenAt",
                (SELECT held FROM unnest(n.in_force) held WHERE held = ANY (${patches}::text[]) LIMIT 1) AS patch
-        FROM nodes n WHERE ${where} ORDER BY n.name, n.id LIMIT ${limit + 1}`,
+        FROM nodes n
+        WHERE ${where}
+        ORDER BY n.name, n.id LIMIT ${limit + 1}`,
   );
   return toPage(rows, limit, ({ name, node }) => [name, node]);
 }

@@ -1,16 +1,32 @@
+import type * as z from 'zod';
 import type { FleetMap } from '../../protocol/coverage.js';
 import { LIMITS } from '../../protocol/limits.js';
-import type { Node, NodeFilter, NodeQuery } from '../../protocol/node.js';
+import { Node, type NodeFilter, type NodeQuery } from '../../protocol/node.js';
 import type { Page } from '../../protocol/page.js';
 import { notFound } from '../../protocol/problem.js';
-import type { Report } from '../../protocol/report.js';
+import { Report } from '../../protocol/report.js';
 import { ByNameAndId, readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
-import { NEEDS_REBOOT, ONLINE, STATUS } from './facts.js';
 import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
+import { NEEDS_REBOOT, ONLINE, STATUS } from './facts.js';
 
-type FromReport = Exclude<keyof Node & keyof Report, 'needsReboot'> | 'blockers';
-type Row = Omit<Node, FromReport> & { report: Report };
+/** A node less what its report says, and that report. */
+const Row = Node.pick({
+  id: true,
+  name: true,
+  labels: true,
+  kernel: true,
+  online: true,
+  status: true,
+  needsReboot: true,
+  conflict: true,
+  lastSeenAt: true,
+  enrolledAt: true,
+  rollout: true,
+  desired: true,
+}).extend({ report: Report });
+type Row = z.infer<typeof Row>;
 
 function toNode({ report, ...row }: Row): Node {
   const { generation, forecasts, needsReboot, transition, ...shown } = report;
@@ -20,13 +36,21 @@ function toNode({ report, ...row }: Row): Node {
 }
 
 async function nodesWhere(db: Queryable, where: Sql, limit: number): Promise<Node[]> {
-  const rows = await selectRows<Row>(
+  const rows = await parseRows(
     db,
-    sql`SELECT n.id, n.name, n.labels, n.kernel, ${ONLINE} AS online, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot",
-               n.conflict, ${iso(sql`n.last_seen_at`)} AS "lastSeenAt", ${iso(sql`n.enrolled_at`)} AS "enrolledAt",
-               o.rollout_id AS rollout, CASE WHEN o.order_id IS NOT NULL THEN o.patches END AS desired, r.report
-        FROM (SELECT * FROM nodes n WHERE n.deleted_at IS NULL AND ${where} ORDER BY n.name, n.id LIMIT ${limit}) n
-        JOIN node_reports r ON r.node_id = n.id JOIN node_orders o ON o.node_id = n.id ORDER BY n.name, n.id`,
+    Row,
+    "a node's report",
+    sql`SELECT n.id, n.name, n.labels, n.kernel, n.conflict, r.report,
+               ${ONLINE} AS online, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot",
+               ${iso(sql`n.last_seen_at`)} AS "lastSeenAt", ${iso(sql`n.enrolled_at`)} AS "enrolledAt",
+               o.rollout_id AS rollout, CASE WHEN o.order_id IS NOT NULL THEN o.patches END AS desired
+        FROM (
+          SELECT * FROM nodes n
+          WHERE n.deleted_at IS NULL AND ${where}
+          ORDER BY n.name, n.id LIMIT ${limit}) n
+        JOIN node_reports r ON r.node_id = n.id
+        JOIN node_orders o ON o.node_id = n.id
+        ORDER BY n.name, n.id`,
   );
   return rows.map(toNode);
 }
@@ -78,7 +102,9 @@ export async function fleetMap(db: Database, filter: NodeFilter): Promise<FleetM
   const from = sql`FROM nodes n WHERE n.deleted_at IS NULL AND ${filtered(filter)}`;
   const nodes = await selectRows<FleetMap['nodes'][number]>(
     db.prisma,
-    sql`SELECT n.id, n.name, n.kernel, ${STATUS} AS status ${from} ORDER BY n.name, n.id LIMIT ${LIMITS.mapNodes}`,
+    sql`SELECT n.id, n.name, n.kernel, ${STATUS} AS status
+        ${from}
+        ORDER BY n.name, n.id LIMIT ${LIMITS.mapNodes}`,
   );
   if (nodes.length < LIMITS.mapNodes) return { total: nodes.length, nodes };
   const [counted] = await selectRows<{ total: number }>(db.prisma, sql`SELECT count(*) AS total ${from}`);

@@ -7,7 +7,9 @@ export async function dueRollouts(db: Database): Promise<string[]> {
   const rows = await db.prisma.$queryRaw<{ id: string }[]>`
     SELECT id FROM rollouts r
     WHERE due_at <= now()
-       OR (SELECT i.id FROM rollout_inbox i WHERE i.rollout_id = r.id ORDER BY i.rollout_id, i.id LIMIT 1) IS NOT NULL`;
+       OR (SELECT i.id FROM rollout_inbox i
+           WHERE i.rollout_id = r.id
+           ORDER BY i.rollout_id, i.id LIMIT 1) IS NOT NULL`;
   return rows.map(({ id }) => id);
 }
 

@@ -1,10 +1,11 @@
 import * as z from 'zod';
-import type { AuditEvent, EventQuery, EventType } from '../../protocol/event.js';
+import { AuditEvent, type EventQuery, type EventType } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
 import { WebhookEvent } from '../../protocol/webhook.js';
 import { readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
-import { allOf, iso, jsonb, selectRows, sql } from '../db/sql.js';
+import { allOf, iso, jsonb, sql } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
 
 export interface NewEvent {
   type: EventType;
@@ -18,7 +19,7 @@ export interface NewEvent {
 }
 
 /** Who acts, and why. */
-export interface Cause {
+export interface Attribution {
   actor: string;
   reason?: string | null;
 }
@@ -26,17 +27,20 @@ export interface Cause {
 const ANNOUNCED = new Set<string>(WebhookEvent.options);
 const ByEventId = z.tuple([z.string().regex(/^\d{1,18}$/)]);
 
-const EVENT_COLUMNS = sql`e.id::text AS id, ${iso(sql`e.at`)} AS at, e.type, e.actor, e.message, e.reason,
-  e.rollout_id AS rollout, e.node_id AS node, (SELECT kernel FROM nodes WHERE id = e.node_id) AS kernel, e.patch,
-  coalesce(e.data, '{}') AS data`;
+/** An `AuditEvent` from the row `e`. */
+const EVENT_COLUMNS = sql`
+  e.id::text AS id, ${iso(sql`e.at`)} AS at, e.type, e.actor, e.message, e.reason,
+  e.rollout_id AS rollout, e.node_id AS node, e.patch, coalesce(e.data, '{}') AS data,
+  (SELECT kernel FROM nodes WHERE id = e.node_id) AS kernel`;
 
 /** Call it in the transaction that makes the change. Webhook deliveries commit with their event. */
 export async function recordEvents(tx: Queryable, events: readonly NewEvent[]): Promise<void> {
   if (events.length === 0) return;
   const insert = sql`
     INSERT INTO events (at, type, actor, message, reason, rollout_id, node_id, patch, data)
-    SELECT statement_timestamp(), x.* FROM jsonb_to_recordset(${jsonb(events)})
-      AS x(type text, actor text, message text, reason text, rollout uuid, node uuid, patch text, data jsonb)`;
+    SELECT statement_timestamp(), x.*
+    FROM jsonb_to_recordset(${jsonb(events)}) AS x(
+      type text, actor text, message text, reason text, rollout uuid, node uuid, patch text, data jsonb)`;
   if (!events.some(({ type }) => ANNOUNCED.has(type))) {
     await tx.$executeRaw(insert);
     return;
@@ -45,7 +49,8 @@ export async function recordEvents(tx: Queryable, events: readonly NewEvent[]): 
     WITH e AS (${insert} RETURNING *)
     INSERT INTO webhook_deliveries (id, webhook_id, type, event)
     SELECT gen_random_uuid(), w.id, shown.type, to_jsonb(shown)
-    FROM (SELECT ${EVENT_COLUMNS} FROM e) shown JOIN webhooks w ON shown.type = ANY (w.events)`;
+    FROM (SELECT ${EVENT_COLUMNS} FROM e) shown
+    JOIN webhooks w ON shown.type = ANY (w.events)`;
 }
 
 export async function listEvents(db: Database, query: EventQuery): Promise<Page<AuditEvent>> {
@@ -58,8 +63,10 @@ export async function listEvents(db: Database, query: EventQuery): Promise<Page<
     patch && sql`e.patch = ${patch}`,
     type && (type.endsWith('.') ? sql`starts_with(e.type, ${type})` : sql`e.type = ${type}`),
   );
-  const rows = await selectRows<AuditEvent>(
+  const rows = await parseRows(
     db.prisma,
+    AuditEvent,
+    'an event',
     sql`SELECT ${EVENT_COLUMNS} FROM events e WHERE ${where} ORDER BY e.id DESC LIMIT ${query.limit + 1}`,
   );
   return toPage(rows, query.limit, ({ id }) => [id]);

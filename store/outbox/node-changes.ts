@@ -4,22 +4,26 @@ import { selectRows, type Sql, sql, uuids } from '../db/sql.js';
 export const NODE_CHANNEL = 'klpfleet_nodes';
 
 /** On the clock, so that a database restored from a backup still overtakes what the agents hold. */
-export const NEXT_GENERATION = sql`greatest(o.generation + 1, (date_part('epoch', clock_timestamp()) * 1000)::bigint)`;
+export const NEXT_GENERATION = sql`
+  greatest(o.generation + 1, (date_part('epoch', clock_timestamp()) * 1000)::bigint)`;
 
 /** Tells every API that what it has cached of these nodes is stale, once the transaction commits. */
 export async function announceNodes(tx: Queryable, ids: readonly string[]): Promise<void> {
   if (ids.length === 0) return;
   await tx.$executeRaw`
-    WITH noted AS (INSERT INTO node_changes (xid, node_ids) VALUES (pg_current_xact_id()::text::bigint, ${uuids(ids)}))
+    WITH noted AS (
+      INSERT INTO node_changes (xid, node_ids) VALUES (pg_current_xact_id()::text::bigint, ${uuids(ids)})
+    )
     SELECT pg_notify(${NODE_CHANNEL}, '')`;
 }
 
-/** Makes the nodes that `ids` selects fetch their desired state again. For many nodes, hold the gate alone. */
+/** Makes the nodes that `ids` selects fetch their desired state again. For many nodes, hold the dispatch lock alone. */
 export async function bumpGenerations(tx: Queryable, ids: Sql): Promise<void> {
   const rows = await selectRows<{ node_id: string }>(
     tx,
-    sql`SELECT node_id FROM bumped`,
-    sql`WITH bumped AS (UPDATE node_orders o SET generation = ${NEXT_GENERATION} WHERE o.node_id IN (${ids}) RETURNING node_id)`,
+    sql`UPDATE node_orders o SET generation = ${NEXT_GENERATION}
+        WHERE o.node_id IN (${ids})
+        RETURNING node_id`,
   );
   await announceNodes(
     tx,

@@ -2,30 +2,19 @@ import { LIMITS } from '../../protocol/limits.js';
 import type { Build, BuildSignature, ModuleFacts } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
 import type { Database, Queryable } from '../db/database.js';
+import { takeDispatchLock } from '../db/locks.js';
+import { jsonOrNull } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
-import { takeDispatchLock } from '../db/locks.js';
-import {
-  contentsOf,
-  findPatch,
-  type PatchWithBuilds,
-  refuseDrops,
-  refuseWithdrawn,
-  toBuild,
-} from './patches.js';
-import { jsonOrNull } from '../db/sql.js';
+import { findPatch, type StoredPatch, refuseDrops, refuseWithdrawn, toBuild } from './patches.js';
 
-async function checkAgainstSuperseded(
-  tx: Queryable,
-  patch: PatchWithBuilds,
-  facts: ModuleFacts,
-): Promise<void> {
+async function checkAgainstSuperseded(tx: Queryable, patch: StoredPatch, facts: ModuleFacts): Promise<void> {
   if (patch.supersedes === null || patch.allowDrops) return;
   const older = await findPatch(tx, patch.supersedes);
   // Functions differ between kernels, so compare like with like where that is possible.
   const twin = older.builds.find(({ release, arch }) => release === facts.release && arch === facts.arch);
-  if (twin?.objects) refuseDrops(patch.name, facts, contentsOf(twin), older.name);
-  else if (patch.objects === null) refuseDrops(patch.name, facts, contentsOf(older), older.name);
+  if (twin?.objects) refuseDrops(patch.name, facts, twin, older.name);
+  else if (patch.objects === null) refuseDrops(patch.name, facts, older, older.name);
 }
 
 /** Uploading the same bytes again changes nothing. Other bytes replace a build only until a rollout uses the patch. */
@@ -36,7 +25,7 @@ export async function addBuild(
   actor: string,
 ): Promise<Build> {
   const { module, release, arch, sha256, objects, states } = facts;
-  // Outside the gate, because a large file takes a while. `prune` removes it if what follows is refused.
+  // Outside the dispatch lock, because a large file takes a while. `prune` removes it if what follows is refused.
   await db.prisma.$executeRaw`
     INSERT INTO build_files (sha256, bytes) VALUES (${sha256}, ${bytes})
     ON CONFLICT (sha256) DO UPDATE SET uploaded_at = now()`;
@@ -44,7 +33,7 @@ export async function addBuild(
     await takeDispatchLock(tx, 'alone');
     const patch = await findPatch(tx, patchName);
     const existing = patch.builds.find((build) => build.release === release && build.arch === arch);
-    if (existing?.sha256 === sha256) return toBuild(existing);
+    if (existing?.sha256 === sha256) return existing;
     refuseWithdrawn(patch);
     if (existing && (await tx.rollout.count({ where: { patchName } })) > 0) {
       const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
@@ -56,7 +45,8 @@ export async function addBuild(
     await tx.build.deleteMany({ where: { patchName, release, arch } });
     const row = await tx.build.create({ data: { ...facts, ...contents, patchName, signatures: [] } });
     if (objects && (patch.objects === null || (existing && patch.objectsFrom === 'build'))) {
-      const declared = patch.objects === null && patch.states !== null ? { states: patch.states } : {};
+      const declared =
+        patch.objects === null && patch.states !== null ? { states: jsonOrNull(patch.states) } : {};
       await tx.patch.update({
         where: { name: patchName },
         data: { ...contents, ...declared, objectsFrom: 'build' },
@@ -82,10 +72,7 @@ export async function addSignature(
     await takeDispatchLock(tx, 'alone');
     const build = (await findPatch(tx, name)).builds.find((candidate) => candidate.sha256 === sha256);
     if (!build) throw notFound(`build of ${name} with the SHA-256`, sha256);
-    const signatures = [
-      ...toBuild(build).signatures.filter(({ keyId }) => keyId !== signature.keyId),
-      signature,
-    ];
+    const signatures = [...build.signatures.filter(({ keyId }) => keyId !== signature.keyId), signature];
     if (signatures.length > LIMITS.signatures) {
       throw new Refusal(422, 'too-many', `A build may carry at most ${LIMITS.signatures} signatures.`);
     }
@@ -94,7 +81,7 @@ export async function addSignature(
     await recordEvents(tx, [
       { type: 'patch.build_signed', actor, message, patch: name, data: { sha256, keyId: signature.keyId } },
     ]);
-    return toBuild({ ...build, signatures });
+    return { ...build, signatures };
   });
 }
 

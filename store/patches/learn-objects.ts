@@ -1,21 +1,22 @@
+import type { NodeFacts } from '../../planner/node-facts.js';
 import { disagreement, dropped } from '../../planner/objects.js';
-import type { NodeFacts } from '../../planner/snapshot.js';
 import { PatchObjects } from '../../protocol/livepatch.js';
-import type { Report } from '../../protocol/report.js';
+import { Report } from '../../protocol/report.js';
 import type { Queryable } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
+import { parseStored } from '../db/stored-json.js';
 import { Prisma } from '../generated/client.js';
+import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
-import { contentsOf, findPatch, type PatchWithBuilds } from './patches.js';
+import { findPatch, type StoredPatch } from './patches.js';
 
 /** Compares a patch with what a real kernel shows once it has completed it, or learns its objects from that. */
-export async function learnObjects(tx: Queryable, patch: PatchWithBuilds, node: NodeFacts): Promise<void> {
+export async function learnObjects(tx: Queryable, patch: StoredPatch, node: NodeFacts): Promise<void> {
   const { name } = patch;
   const { report } = await tx.nodeReport.findUniqueOrThrow({
     where: { nodeId: node.id },
     select: { report: true },
   });
-  const loaded = (report as Report).patches.find(
+  const loaded = parseStored(Report, report, `the report of ${node.name}`).patches.find(
     (candidate) => candidate.name === name && !candidate.transition,
   );
   const shown = PatchObjects.safeParse(
@@ -27,8 +28,8 @@ export async function learnObjects(tx: Queryable, patch: PatchWithBuilds, node: 
   const build = patch.builds.find(
     ({ release, arch }) => release === node.report.release && arch === node.report.arch,
   );
-  const ofBuild = build && patch.objectsFrom !== 'operator' ? contentsOf(build).objects : null;
-  const declared = ofBuild ?? contentsOf(patch).objects;
+  const ofBuild = build && patch.objectsFrom !== 'operator' ? build.objects : null;
+  const declared = ofBuild ?? patch.objects;
   let detail = declared && disagreement(declared, shown);
   if (declared === null) {
     const where = { name, objects: { equals: Prisma.DbNull } };
@@ -40,7 +41,7 @@ export async function learnObjects(tx: Queryable, patch: PatchWithBuilds, node: 
     await reconsiderSkipped(tx, name);
     const older =
       patch.supersedes === null || patch.allowDrops ? null : await findPatch(tx, patch.supersedes);
-    const drops = older && dropped({ objects: shown, states: null }, contentsOf(older));
+    const drops = older && dropped({ objects: shown, states: null }, older);
     detail = drops && `It drops ${drops}, which ${patch.supersedes} has.`;
   }
   if (detail === null || patch.mismatch !== null) return;

@@ -1,82 +1,79 @@
+import type * as z from 'zod';
 import { type Contents, dropped } from '../../planner/objects.js';
 import type { PatchFacts } from '../../planner/snapshot.js';
 import { LIMITS } from '../../protocol/limits.js';
+import { PatchStates } from '../../protocol/livepatch.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
-import type { Build, Patch, PatchInput } from '../../protocol/patch.js';
+import { Build, Patch, type PatchInput } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
 import { ByTimeAndName, readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
-import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
+import { parseStored } from '../db/stored-json.js';
+import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.js';
+import { recordEvents } from '../outbox/events.js';
 
-export type PatchWithBuilds = PatchRow & { builds: BuildRow[] };
+/** A patch and its builds as they are stored. Unlike the API's, its `states` are null while they are not known. */
+export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: Build[] };
+
+const PatchJson = Patch.pick({ objects: true, objectsFrom: true, mismatch: true }).extend({
+  states: PatchStates.nullable(),
+});
+type PatchJson = z.infer<typeof PatchJson>;
 
 const WITH_BUILDS = { builds: { orderBy: [{ release: 'asc' as const }, { arch: 'asc' as const }] } };
 
-export function contentsOf({
-  objects,
-  states,
-}: PatchRow | BuildRow): Contents & Pick<Build, 'objects' | 'states'> {
-  return { objects: objects as Build['objects'], states: states as Build['states'] };
-}
-
 export function toBuild(row: BuildRow): Build {
-  const { patchName, createdAt, signatures, ...facts } = row;
-  return {
-    ...facts,
-    ...contentsOf(row),
-    signatures: signatures as Build['signatures'],
-    createdAt: createdAt.toISOString(),
-  };
+  return parseStored(
+    Build,
+    { ...row, createdAt: row.createdAt.toISOString() },
+    `a build of ${row.patchName}`,
+  );
 }
 
-export function toPatch(row: PatchWithBuilds): Patch {
-  const { name, description, cves, ownCves, supersedes, replace, withdrawnAt } = row;
-  const { objects, states } = contentsOf(row);
+function toStoredPatch(row: PatchRow & { builds: BuildRow[] }): StoredPatch {
+  return { ...row, ...parseStored(PatchJson, row, `the patch ${row.name}`), builds: row.builds.map(toBuild) };
+}
+
+export function toPatch(patch: StoredPatch): Patch {
+  const { allowDrops, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
   return {
-    name,
-    description,
-    cves,
-    ownCves,
-    supersedes,
-    replace,
-    objects,
-    objectsFrom: row.objectsFrom as Patch['objectsFrom'],
+    ...shown,
     states: states ?? [],
-    mismatch: row.mismatch as Patch['mismatch'],
-    withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: row.withdrawnReason },
-    builds: row.builds.map(toBuild),
-    createdAt: row.createdAt.toISOString(),
+    withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: withdrawnReason },
+    createdAt: createdAt.toISOString(),
   };
 }
 
 export async function loadPatchFacts(
   db: Queryable,
-  { name, replace, objects, builds }: PatchWithBuilds,
+  { name, replace, objects, builds }: StoredPatch,
 ): Promise<PatchFacts> {
   const later = await db.$queryRaw<{ name: string }[]>`
     WITH RECURSIVE chain AS (
       SELECT name, withdrawn_at FROM patches WHERE supersedes = ${name}
-      UNION ALL SELECT p.name, p.withdrawn_at FROM patches p JOIN chain ON p.supersedes = chain.name)
+      UNION ALL
+      SELECT p.name, p.withdrawn_at FROM patches p JOIN chain ON p.supersedes = chain.name
+    )
     SELECT name FROM chain WHERE withdrawn_at IS NULL`;
   return { name, replace, hasObjects: objects !== null, builds, supersededBy: later.map((row) => row.name) };
 }
 
-export async function findPatch(db: Queryable, name: string): Promise<PatchWithBuilds> {
+export async function findPatch(db: Queryable, name: string): Promise<StoredPatch> {
   const row = await db.patch.findUnique({ where: { name }, include: WITH_BUILDS });
   if (!row) throw notFound('patch', name);
-  return row;
+  return toStoredPatch(row);
 }
 
-export async function findPatches(db: Queryable, names: string[]): Promise<PatchWithBuilds[]> {
-  return names.length === 0
-    ? []
-    : db.patch.findMany({ where: { name: { in: names } }, include: WITH_BUILDS });
+export async function findPatches(db: Queryable, names: string[]): Promise<StoredPatch[]> {
+  if (names.length === 0) return [];
+  return (await db.patch.findMany({ where: { name: { in: names } }, include: WITH_BUILDS })).map(
+    toStoredPatch,
+  );
 }
 
-export function refuseWithdrawn({ name, withdrawnAt }: PatchRow): void {
+export function refuseWithdrawn({ name, withdrawnAt }: StoredPatch): void {
   if (withdrawnAt) throw new Refusal(409, 'withdrawn', `The patch ${name} has been withdrawn.`);
 }
 
@@ -92,16 +89,15 @@ export async function createPatch(db: Database, input: PatchInput, actor: string
   const { name, description, supersedes, replace, allowDrops, objects = null } = input;
   const states = input.states ?? (objects && []);
   return db.transaction(async (tx) => {
-    // Patches change only under the gate, so that a rollout never starts on one that is changing.
+    // Patches change only under the dispatch lock, so that a rollout never starts on one that is changing.
     await takeDispatchLock(tx, 'alone');
     if (await tx.patch.count({ where: { name } }))
       throw new Refusal(409, 'exists', `The patch ${name} already exists.`);
-    const older =
-      supersedes === undefined ? null : await tx.patch.findUnique({ where: { name: supersedes } });
+    const [older] = await findPatches(tx, supersedes === undefined ? [] : [supersedes]);
     if (supersedes !== undefined && !older) {
       throw new Refusal(422, 'unknown-patch', `supersedes: there is no patch "${supersedes}".`);
     }
-    if (older && !allowDrops) refuseDrops(name, { objects, states }, contentsOf(older), older.name);
+    if (older && !allowDrops) refuseDrops(name, { objects, states }, older, older.name);
     const ownCves = [...new Set(input.cves)];
     const cves = [...new Set([...(older?.cves ?? []), ...ownCves])];
     if (cves.length > LIMITS.chainCves)
@@ -118,7 +114,7 @@ export async function createPatch(db: Database, input: PatchInput, actor: string
     await recordEvents(tx, [
       { type: 'patch.created', actor, message: `The patch ${name} was added`, patch: name, data },
     ]);
-    return toPatch({ ...row, builds: [] });
+    return toPatch(toStoredPatch({ ...row, builds: [] }));
   });
 }
 
@@ -132,7 +128,7 @@ export async function listPatches(db: Database, { limit, cursor }: PageQuery): P
     include: WITH_BUILDS,
     take: limit + 1,
   });
-  return toPage(rows.map(toPatch), limit, ({ createdAt, name }) => [createdAt, name]);
+  return toPage(rows.map(toStoredPatch).map(toPatch), limit, ({ createdAt, name }) => [createdAt, name]);
 }
 
 export async function deletePatch(db: Database, name: string, actor: string): Promise<void> {

@@ -1,29 +1,33 @@
-import { serverForecast } from '../../planner/server-forecast.js';
 import { nodes } from '../../planner/member-counts.js';
-import { plainForecast, Verdict } from '../../protocol/forecast.js';
+import { serverForecast } from '../../planner/server-forecast.js';
+import { Forecast, plainForecast, Verdict } from '../../protocol/forecast.js';
 import { addToTally, emptyTally, type KernelKind } from '../../protocol/kernel-kind.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
-import type {
-  Preflight,
-  PreflightInput,
+import {
+  type Preflight,
+  type PreflightInput,
   PreflightNode,
-  PreflightNodeQuery,
+  type PreflightNodeQuery,
   PreflightSummary,
 } from '../../protocol/preflight.js';
-import { notFound, Refusal } from '../../protocol/problem.js';
+import { notFound } from '../../protocol/problem.js';
 import type { Report } from '../../protocol/report.js';
 import { ByTimeAndId, newestPage, readCursor, toPage } from '../db/cursor.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
 import { takeDispatchLock } from '../db/locks.js';
-import { bumpGenerations } from '../outbox/node-changes.js';
+import { allOf, chunksOf, iso, jsonb, selectRows, type Sql, sql, uuids } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
 import { selectNodes } from '../nodes/facts.js';
 import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
 import { afterNode } from '../nodes/nodes.js';
+import { recordEvents } from '../outbox/events.js';
+import { bumpGenerations } from '../outbox/node-changes.js';
 import { findPatch, loadPatchFacts } from '../patches/patches.js';
-import { allOf, chunksOf, iso, jsonb, selectRows, type Sql, sql, uuids } from '../db/sql.js';
 
 const WRITE_BATCH = 5000;
+const ForecastRow = PreflightNode.pick({ node: true, name: true, kernel: true }).extend({
+  forecast: Forecast.nullable(),
+});
 const NO_ANSWER = plainForecast('unknown', 'no answer', 'The node has not answered.');
 
 /** Returns the preflight's id. It needs no worker: it is done when all have answered or its deadline has passed. */
@@ -39,8 +43,7 @@ export async function createPreflight(
     const patch = await loadPatchFacts(tx, await findPatch(tx, patchName));
     const now = await databaseNow(tx);
     const fleet = await selectNodes(tx, selector);
-    if (fleet.length === 0)
-      throw new Refusal(422, 'no-nodes', `No node matches the selector ${JSON.stringify(selector)}.`);
+
     const deadline = new Date(now + timeoutMs);
     const { id } = await tx.preflight.create({
       data: { patchName, selector, replaceForeign: foreignPatches === 'replace', createdBy: actor, deadline },
@@ -75,25 +78,29 @@ export async function storeForecasts(
   if (rows.length === 0) return;
   const answered = await selectRows<{ node_id: string }>(
     tx,
-    sql`SELECT node_id FROM answered`,
-    sql`WITH answered AS (
-      UPDATE preflight_nodes asked SET verdict = x.forecast ->> 'verdict', cause = x.forecast ->> 'cause', forecast = x.forecast
-      FROM jsonb_to_recordset(${jsonb(rows)}) AS x(node uuid, id uuid, forecast jsonb)
-      WHERE asked.node_id = x.node AND asked.preflight_id = x.id AND asked.forecast IS NULL
-        AND (SELECT deadline > now() FROM preflights p WHERE p.id = x.id)
-      RETURNING asked.node_id)`,
+    sql`UPDATE preflight_nodes asked
+        SET verdict = x.forecast ->> 'verdict', cause = x.forecast ->> 'cause', forecast = x.forecast
+        FROM jsonb_to_recordset(${jsonb(rows)}) AS x(node uuid, id uuid, forecast jsonb)
+        WHERE asked.node_id = x.node AND asked.preflight_id = x.id AND asked.forecast IS NULL
+          AND (SELECT deadline > now() FROM preflights p WHERE p.id = x.id)
+        RETURNING asked.node_id`,
   );
   if (answered.length > 0)
     await bumpGenerations(tx, sql`SELECT unnest(${uuids(answered.map((row) => row.node_id))})`);
 }
 
 function summaries(db: Database, where: Sql, limit: number): Promise<PreflightSummary[]> {
-  return selectRows(
+  const unanswered = sql`EXISTS (SELECT FROM preflight_nodes WHERE preflight_id = p.id AND verdict IS NULL)`;
+  return parseRows(
     db.prisma,
-    sql`SELECT p.id, p.patch, p.selector, p.created_by AS "createdBy", ${iso(sql`p.created_at`)} AS "createdAt",
-          CASE WHEN p.deadline > now() AND EXISTS (SELECT FROM preflight_nodes WHERE preflight_id = p.id AND verdict IS NULL)
-            THEN 'running' ELSE 'done' END AS state
-        FROM preflights p WHERE ${where} ORDER BY p.created_at DESC, p.id DESC LIMIT ${limit}`,
+    PreflightSummary,
+    'a preflight',
+    sql`SELECT p.id, p.patch, p.selector,
+               p.created_by AS "createdBy", ${iso(sql`p.created_at`)} AS "createdAt",
+               CASE WHEN p.deadline > now() AND ${unanswered} THEN 'running' ELSE 'done' END AS state
+        FROM preflights p
+        WHERE ${where}
+        ORDER BY p.created_at DESC, p.id DESC LIMIT ${limit}`,
   );
 }
 
@@ -115,7 +122,10 @@ export async function listPreflights(
 export async function getPreflight(db: Database, id: string): Promise<Preflight> {
   const summary = await findSummary(db, id);
   const done = summary.state === 'done';
-  const from = sql`FROM preflight_nodes asked JOIN nodes n ON n.id = asked.node_id WHERE asked.preflight_id = ${id}::uuid`;
+  const from = sql`
+    FROM preflight_nodes asked
+    JOIN nodes n ON n.id = asked.node_id
+    WHERE asked.preflight_id = ${id}::uuid`;
   const [cohorts, groups] = await Promise.all([
     selectRows<{ verdict: Verdict | null; kernel: KernelKind; nodes: number }>(
       db.prisma,
@@ -123,9 +133,11 @@ export async function getPreflight(db: Database, id: string): Promise<Preflight>
     ),
     selectRows<Preflight['groups'][number]>(
       db.prisma,
-      sql`SELECT coalesce(asked.verdict, 'unknown') AS verdict, coalesce(asked.cause, ${NO_ANSWER.cause}) AS cause,
+      sql`SELECT coalesce(asked.verdict, 'unknown') AS verdict,
+                 coalesce(asked.cause, ${NO_ANSWER.cause}) AS cause,
                  coalesce(min(asked.forecast ->> 'reason'), ${NO_ANSWER.reason}) AS reason, ${GROUP}
-          ${from} AND (${done} OR asked.verdict IS NOT NULL) GROUP BY asked.verdict, asked.cause ${LARGEST_GROUPS}`,
+          ${from} AND (${done} OR asked.verdict IS NOT NULL)
+          GROUP BY asked.verdict, asked.cause ${LARGEST_GROUPS}`,
     ),
   ]);
   const counts = Object.fromEntries(
@@ -149,12 +161,15 @@ export async function listPreflightNodes(
     afterNode(cursor),
     verdict && sql`coalesce(asked.verdict, 'unknown') = ${verdict}`,
   );
-  const rows = await selectRows<
-    Pick<PreflightNode, 'node' | 'name' | 'kernel'> & { forecast: typeof NO_ANSWER | null }
-  >(
+  const rows = await parseRows(
     db.prisma,
-    sql`SELECT n.id AS node, n.name, n.kernel, asked.forecast FROM preflight_nodes asked JOIN nodes n ON n.id = asked.node_id
-        WHERE ${where} ORDER BY n.name, n.id LIMIT ${limit + 1}`,
+    ForecastRow,
+    'a forecast',
+    sql`SELECT n.id AS node, n.name, n.kernel, asked.forecast
+        FROM preflight_nodes asked
+        JOIN nodes n ON n.id = asked.node_id
+        WHERE ${where}
+        ORDER BY n.name, n.id LIMIT ${limit + 1}`,
   );
   const items = rows.map(({ forecast, ...node }) => ({ ...node, ...(forecast ?? NO_ANSWER) }));
   return toPage(items, limit, ({ name, node }) => [name, node]);

@@ -2,15 +2,16 @@ import { takeAction } from '../../planner/actions.js';
 import type { Patch } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
+import { FORWARD_STATES } from '../../protocol/states.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
-import { hintWorkers } from '../outbox/due-rollouts.js';
-import { type Cause, recordEvents } from '../outbox/events.js';
-import { reconsider } from '../outbox/inbox.js';
 import { takeDispatchLock } from '../db/locks.js';
+import { selectRows, sql } from '../db/sql.js';
+import { hintWorkers } from '../outbox/due-rollouts.js';
+import { type Attribution, recordEvents } from '../outbox/events.js';
+import { reconsider } from '../outbox/inbox.js';
 import { bumpGenerations } from '../outbox/node-changes.js';
 import { findPatch, toPatch } from '../patches/patches.js';
 import { lockRollout, toColumns, toRecord, toRollout } from './row.js';
-import { selectRows, sql } from '../db/sql.js';
 
 /** Rolling back a rollout that has lost all its nodes would report success and undo nothing. */
 async function refuseIfTakenOver(tx: Queryable, id: string): Promise<void> {
@@ -31,7 +32,7 @@ async function act(
   tx: Queryable,
   id: string,
   action: RolloutAction,
-  { actor, reason = null }: Cause,
+  { actor, reason = null }: Attribution,
 ): Promise<Rollout> {
   const row = await lockRollout(tx, id);
   if (!row) throw notFound('rollout', id);
@@ -60,11 +61,11 @@ export async function actOnRollout(
   db: Database,
   id: string,
   action: RolloutAction,
-  cause: Cause,
+  by: Attribution,
 ): Promise<Rollout> {
   return db.transaction(async (tx) => {
     await takeDispatchLock(tx, 'shared');
-    return act(tx, id, action, cause);
+    return act(tx, id, action, by);
   });
 }
 
@@ -72,20 +73,20 @@ export async function actOnRollout(
 export async function withdrawPatch(
   db: Database,
   name: string,
-  { actor, reason = null }: Cause,
+  { actor, reason = null }: Attribution,
 ): Promise<Patch> {
   return db.transaction(async (tx) => {
     await takeDispatchLock(tx, 'alone');
     const patch = await findPatch(tx, name);
     if (patch.withdrawnAt) return toPatch(patch);
-    const row = await tx.patch.update({
+    await tx.patch.update({
       where: { name },
       data: { withdrawnAt: new Date(), withdrawnReason: reason },
     });
     await recordEvents(tx, [
       { type: 'patch.withdrawn', actor, reason, message: `${name} was withdrawn`, patch: name },
     ]);
-    const where = { patchName: name, state: { in: ['running', 'paused', 'succeeded'] } };
+    const where = { patchName: name, state: { in: [...FORWARD_STATES] } };
     const why = `the patch was withdrawn${reason === null ? '.' : `: ${reason}`}`;
     for (const { id } of await tx.rollout.findMany({ where, select: { id: true } })) {
       await act(tx, id, 'abort', { actor, reason: why });
@@ -95,6 +96,6 @@ export async function withdrawPatch(
       sql`SELECT n.id FROM nodes n JOIN node_orders held ON held.node_id = n.id
           WHERE ${name} = ANY (n.in_force) OR ${name} = ANY (held.patches)`,
     );
-    return toPatch({ ...row, builds: patch.builds });
+    return toPatch(await findPatch(tx, name));
   });
 }

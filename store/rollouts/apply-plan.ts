@@ -2,14 +2,15 @@ import { countsOf, type MemberCounts } from '../../planner/member-counts.js';
 import type { OrderChange, Plan } from '../../planner/snapshot.js';
 import { addToTally, emptyTally, KernelKind, type Tally } from '../../protocol/kernel-kind.js';
 import type { MemberState } from '../../protocol/rollout.js';
+import { LOADED_MEMBERS } from '../../protocol/states.js';
 import type { Queryable } from '../db/database.js';
+import { fromEpochMs, jsonb, sql, uuids } from '../db/sql.js';
+import { rolloutFor } from '../nodes/facts.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsider } from '../outbox/inbox.js';
-import { writeMembers } from './members.js';
 import { announceNodes, NEXT_GENERATION } from '../outbox/node-changes.js';
-import { rolloutFor } from '../nodes/facts.js';
+import { writeMembers } from './members.js';
 import { toColumns } from './row.js';
-import { fromEpochMs, jsonb, sql, uuids } from '../db/sql.js';
 
 async function writeOrders(tx: Queryable, orders: Map<string, OrderChange>): Promise<void> {
   if (orders.size === 0) return;
@@ -37,7 +38,7 @@ async function releaseNodes(tx: Queryable, rolloutId: string, ids: string[]): Pr
   await reconsider(tx, sql`SELECT unnest(${uuids(ids)})`);
 }
 
-function tallyOf(memberCounts: MemberCounts, states: MemberState[]): Tally {
+function tallyOf(memberCounts: MemberCounts, states: readonly MemberState[]): Tally {
   const tally = emptyTally();
   for (const kernel of KernelKind.options) {
     const counts = countsOf(memberCounts, [kernel]);
@@ -55,7 +56,7 @@ async function writeSample(
   await tx.$executeRaw`
     INSERT INTO rollout_samples (rollout_id, at, patched, failed)
     VALUES (${id}::uuid, ${fromEpochMs(Math.ceil(now / 1000) * 1000)},
-            ${jsonb(tallyOf(memberCounts, ['soaking', 'patched']))}, ${jsonb(tallyOf(memberCounts, ['failed']))})
+            ${jsonb(tallyOf(memberCounts, LOADED_MEMBERS))}, ${jsonb(tallyOf(memberCounts, ['failed']))})
     ON CONFLICT (rollout_id, at) DO UPDATE SET patched = excluded.patched, failed = excluded.failed`;
 }
 

@@ -5,10 +5,10 @@ import { type Opening, openRollout } from '../../planner/waves.js';
 import { Policy } from '../../protocol/policy.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { DryRun, Rollout, RolloutInput } from '../../protocol/rollout.js';
-import { ACTIVE_STATES } from '../../protocol/states.js';
+import { ACTIVE_STATES, QUEUED_MEMBERS, WATCHED_MEMBERS } from '../../protocol/states.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
-import { selectRows, sql } from '../db/sql.js';
+import { oneOf, selectRows, selectRowsWith, sql } from '../db/sql.js';
 import { matching, selectNodes } from '../nodes/facts.js';
 import { hintWorkers } from '../outbox/due-rollouts.js';
 import { recordEvents } from '../outbox/events.js';
@@ -26,7 +26,7 @@ async function refuseContention(db: Queryable, { selector }: RolloutInput): Prom
     db,
     sql`SELECT r.id, r.patch, r.state, count(*) AS shared
         FROM rollouts r JOIN node_orders o ON o.rollout_id = r.id JOIN nodes n ON n.id = o.node_id
-        WHERE r.state = ANY (${[...ACTIVE_STATES]}::text[]) AND ${matching(selector)}
+        WHERE ${oneOf(sql`r.state`, ACTIVE_STATES)} AND ${matching(selector)}
         GROUP BY r.id ORDER BY r.created_at LIMIT 1`,
   );
   if (!rival) return;
@@ -44,8 +44,7 @@ async function open(db: Queryable, input: RolloutInput): Promise<Opening & { now
   await refuseContention(db, input);
   const now = await databaseNow(db);
   const fleet = await selectNodes(db, input.selector);
-  if (fleet.length === 0)
-    throw new Refusal(422, 'no-nodes', `No node matches the selector ${JSON.stringify(input.selector)}.`);
+
   return { ...openRollout(randomUUID(), await loadPatchFacts(db, patch), policy, fleet, now), now };
 }
 
@@ -55,23 +54,24 @@ export async function dryRunRollout(db: Database, input: RolloutInput): Promise<
 
 /** An earlier rollout that is standing loses these nodes, and stops what it had begun on them. */
 async function takeOverNodes(tx: Queryable, id: string): Promise<void> {
-  const stopped = await selectRows<{ node_id: string }>(
+  const busy = sql`
+    SELECT earlier.node_id, earlier.rollout_id, ${oneOf(sql`earlier.state`, WATCHED_MEMBERS)} AS watched
+    FROM rollout_nodes m
+    JOIN rollout_nodes earlier ON earlier.node_id = m.node_id AND earlier.rollout_id = m.previous_rollout_id
+    WHERE m.rollout_id = ${id}::uuid AND earlier.phase <> 'released'
+      AND ${oneOf(sql`earlier.state`, [...QUEUED_MEMBERS, ...WATCHED_MEMBERS])}`;
+  const told = sql`INSERT INTO rollout_inbox (rollout_id, node_id) SELECT rollout_id, node_id FROM busy`;
+  const taken = sql`
+    UPDATE node_orders o SET
+      rollout_id = m.rollout_id, watched = false,
+      mode = CASE WHEN o.watched THEN 'stop' ELSE o.mode END,
+      generation = CASE WHEN o.watched THEN ${NEXT_GENERATION} ELSE o.generation END
+    FROM rollout_nodes m
+    WHERE m.rollout_id = ${id}::uuid AND m.node_id = o.node_id`;
+  const stopped = await selectRowsWith<{ node_id: string }>(
     tx,
+    { busy, told, taken },
     sql`SELECT node_id FROM busy WHERE watched`,
-    sql`
-    WITH busy AS (
-      SELECT earlier.node_id, earlier.rollout_id, earlier.state IN ('applying', 'soaking', 'rolling_back') AS watched
-      FROM rollout_nodes m JOIN rollout_nodes earlier ON earlier.node_id = m.node_id AND earlier.rollout_id = m.previous_rollout_id
-      WHERE m.rollout_id = ${id}::uuid AND earlier.phase <> 'released'
-        AND earlier.state IN ('pending', 'deferred', 'applying', 'soaking', 'rolling_back')
-    ), told AS (
-      INSERT INTO rollout_inbox (rollout_id, node_id) SELECT rollout_id, node_id FROM busy
-    ), taken AS (
-      UPDATE node_orders o SET rollout_id = m.rollout_id, watched = false,
-        mode = CASE WHEN o.watched THEN 'stop' ELSE o.mode END,
-        generation = CASE WHEN o.watched THEN ${NEXT_GENERATION} ELSE o.generation END
-      FROM rollout_nodes m WHERE m.rollout_id = ${id}::uuid AND m.node_id = o.node_id
-    )`,
   );
   await announceNodes(
     tx,

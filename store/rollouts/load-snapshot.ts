@@ -1,3 +1,5 @@
+import * as z from 'zod';
+import { NodeFacts } from '../../planner/node-facts.js';
 import { BATCH, nodesToLoad, type NodesToLoad } from '../../planner/nodes-to-load.js';
 import { silenceSpan } from '../../planner/silence.js';
 import type {
@@ -8,8 +10,10 @@ import type {
   NodeInput,
   Witnesses,
 } from '../../planner/snapshot.js';
+import { DISPATCHING_STATES, IN_FLIGHT_MEMBERS, WATCHED_MEMBERS } from '../../protocol/states.js';
 import { databaseNow, type Queryable } from '../db/database.js';
-import { allOf, epochMs, fromEpochMs, selectRows, type Sql, sql, unionOf, uuids } from '../db/sql.js';
+import { allOf, epochMs, fromEpochMs, oneOf, selectRows, type Sql, sql, unionOf, uuids } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
 import { NODE_FACTS } from '../nodes/facts.js';
 import { drainInbox } from '../outbox/inbox.js';
 import { isControlPlaneUp } from '../sync/presence.js';
@@ -20,7 +24,8 @@ async function inFlightBySpread(tx: Queryable, { id, policy }: RolloutRecord): P
   const rows = await selectRows<{ spread: string; nodes: number }>(
     tx,
     sql`SELECT spread, count(*) AS nodes FROM rollout_nodes
-        WHERE rollout_id = ${id}::uuid AND state IN ('applying', 'rolling_back') GROUP BY spread`,
+        WHERE rollout_id = ${id}::uuid AND ${oneOf(sql`state`, IN_FLIGHT_MEMBERS)}
+        GROUP BY spread`,
   );
   return new Map(rows.map(({ spread, nodes }) => [spread, nodes]));
 }
@@ -37,15 +42,15 @@ function queriesFor(
   const queries: Sql[] = [];
   if (deadlineCheck) {
     const soaked = sql`m.soak_until + ${rollout.pausedMs}::float8 * interval '1 ms' <= n.last_seen_at`;
-    const due = sql`n.online_until <= ${fromEpochMs(now)} OR (${rollout.state === 'running' || rollout.state === 'succeeded'} AND ${soaked})`;
+    const due = sql`n.online_until <= ${fromEpochMs(now)} OR (${DISPATCHING_STATES.includes(rollout.state)} AND ${soaked})`;
     queries.push(
       members(
-        sql`m.state IN ('applying', 'soaking', 'rolling_back') AND (SELECT ${due} FROM nodes n WHERE n.id = m.node_id)`,
+        sql`${oneOf(sql`m.state`, WATCHED_MEMBERS)} AND (SELECT ${due} FROM nodes n WHERE n.id = m.node_id)`,
       ),
     );
   }
   if (mode) queries.push(members(sql`m.state = 'applying' AND ${order(sql`o.mode <> ${mode}`)}`));
-  if (states.length > 0) queries.push(members(sql`m.state = ANY (${states}::text[])`));
+  if (states.length > 0) queries.push(members(oneOf(sql`m.state`, states)));
   if (untouched) queries.push(members(sql`m.phase = 'untouched'`));
   if (queue) {
     const pending = queue.of === 'pending';
@@ -62,10 +67,21 @@ function queriesFor(
   return queries;
 }
 
+/** A member and an order are columns of their own, and hold no JSON. */
+const NodeRow = z.object({
+  node: NodeFacts,
+  member: z.custom<NodeInput['member']>(),
+  order: z.custom<NodeInput['order']>(),
+  owned: z.boolean(),
+  watched: z.boolean(),
+});
+
 function loadSubjects(tx: Queryable, rolloutId: string, ids: Sql): Promise<NodeInput[]> {
   // OFFSET 0 keeps each lookup on its primary key, whatever the statistics say.
-  return selectRows(
+  return parseRows(
     tx,
+    NodeRow,
+    "a node's report",
     sql`SELECT s.* FROM (${ids}) AS wanted(id), LATERAL (
           SELECT ${NODE_FACTS} AS node, ${MEMBER_RECORD} AS member, o.watched,
             coalesce(o.rollout_id = ${rolloutId}::uuid, false) AS owned,

@@ -1,13 +1,18 @@
 import type { Page, PageQuery } from '../../protocol/page.js';
-import type { NamedPolicy, Policy } from '../../protocol/policy.js';
+import { type NamedPolicy, Policy } from '../../protocol/policy.js';
 import { notFound } from '../../protocol/problem.js';
 import { ByName, readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
+import { parseStored } from '../db/stored-json.js';
 import type { Policy as PolicyRow } from '../generated/client.js';
+import { recordEvents } from '../outbox/events.js';
 
 function toPolicy({ name, policy, updatedAt }: PolicyRow): NamedPolicy {
-  return { name, policy: policy as Policy, updatedAt: updatedAt.toISOString() };
+  return {
+    name,
+    policy: parseStored(Policy, policy, `the policy ${name}`),
+    updatedAt: updatedAt.toISOString(),
+  };
 }
 
 export async function putPolicy(

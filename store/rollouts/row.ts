@@ -1,12 +1,15 @@
+import * as z from 'zod';
 import { availableActions } from '../../planner/actions.js';
-import { countsOf, type MemberCounts } from '../../planner/member-counts.js';
+import { countsOf, MemberCounts } from '../../planner/member-counts.js';
 import type { RolloutRecord } from '../../planner/snapshot.js';
+import { Policy } from '../../protocol/policy.js';
 import { notFound } from '../../protocol/problem.js';
-import type { Rollout } from '../../protocol/rollout.js';
-import type { Labels } from '../../protocol/text.js';
+import { PauseCause, type Rollout, RolloutState, Waiting } from '../../protocol/rollout.js';
+import { Labels } from '../../protocol/text.js';
 import type { Queryable } from '../db/database.js';
-import type { Prisma, Rollout as RolloutRow } from '../generated/client.js';
 import { jsonOrNull } from '../db/sql.js';
+import { parseStored } from '../db/stored-json.js';
+import type { Prisma, Rollout as RolloutRow } from '../generated/client.js';
 
 const TIMES = [
   'pausedAt',
@@ -18,6 +21,18 @@ const TIMES = [
   'dueAt',
 ] as const;
 type Times<Value> = Record<(typeof TIMES)[number], Value | null>;
+
+/** The columns that hold JSON, or one of a set of words. */
+const Parsed = z.object({
+  selector: Labels,
+  policy: Policy,
+  state: RolloutState,
+  waiting: Waiting.nullable(),
+  pausedBy: PauseCause.nullable(),
+  memberCounts: MemberCounts,
+  spreadSizes: z.array(z.tuple([z.string(), z.number()])),
+  kernels: z.array(z.tuple([z.string(), z.string().nullable()])),
+});
 
 type PlannerColumns = Omit<
   Prisma.RolloutUncheckedCreateInput,
@@ -31,10 +46,12 @@ function convertTimes<From, To>(source: Times<From>, convert: (time: From) => To
 }
 
 export function toRecord(row: RolloutRow): RolloutRecord {
-  const { patchName, selector, policyName, idempotencyKey, requestHash, createdBy, createdAt, ...planned } =
-    row;
+  const { patchName, selector, policyName, idempotencyKey, requestHash, createdBy, createdAt, ...planned } = {
+    ...row,
+    ...parseStored(Parsed, row, `rollout ${row.id}`),
+  };
   return {
-    ...(planned as unknown as RolloutRecord),
+    ...planned,
     ...convertTimes<Date, number>(row, (time) => time.getTime()),
     patch: patchName,
     startedAt: createdAt.getTime(),
@@ -69,7 +86,7 @@ export function toRollout(row: RolloutRow): Rollout {
   return {
     id,
     patch,
-    selector: row.selector as Labels,
+    selector: parseStored(Labels, row.selector, `the selector of rollout ${id}`),
     policy,
     policyName: row.policyName,
     state,
@@ -98,7 +115,7 @@ export async function findRollout(db: Queryable, id: string): Promise<RolloutRow
   return row;
 }
 
-/** Holds the rollout until the transaction ends. Take the gate first. */
+/** Holds the rollout until the transaction ends. Take the dispatch lock first. */
 export async function lockRollout(tx: Queryable, id: string): Promise<RolloutRow | null> {
   await tx.$executeRaw`SELECT FROM rollouts WHERE id = ${id}::uuid FOR NO KEY UPDATE`;
   return tx.rollout.findUnique({ where: { id } });

@@ -1,21 +1,25 @@
 import * as z from 'zod';
 import type { Page } from '../../protocol/page.js';
-import type {
+import {
   BlockerGroup,
   CauseGroup,
   Member,
-  MemberQuery,
+  type MemberQuery,
   ProgressPoint,
-  Rollout,
-  RolloutQuery,
+  type Rollout,
+  type RolloutQuery,
 } from '../../protocol/rollout.js';
+import { EXPLAINED_MEMBERS, IN_FLIGHT_MEMBERS } from '../../protocol/states.js';
 import { newestFirst, newestPage, readCursor, toPage } from '../db/cursor.js';
 import type { Database } from '../db/database.js';
+import { allOf, iso, oneOf, type Sql, sql } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
+import { IN_TRANSITION } from '../nodes/facts.js';
 import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
 import { findRollout, toRollout } from './row.js';
-import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
 
 const PLOT_POINTS = 500;
+const RankedMember = Member.extend({ rank: z.int() });
 const ByRank = z.tuple([z.int32()]);
 
 export async function getRollout(db: Database, id: string): Promise<Rollout> {
@@ -31,9 +35,10 @@ export async function listRollouts(db: Database, query: RolloutQuery): Promise<P
   return newestPage(rows.map(toRollout), query.limit);
 }
 
-async function rowsOf<Row>(db: Database, id: string, query: Sql): Promise<Page<Row>> {
+/** One whole page about a rollout that must exist. */
+async function rowsOf<Row>(db: Database, id: string, row: z.ZodType<Row>, query: Sql): Promise<Page<Row>> {
   await findRollout(db.prisma, id);
-  return { items: await selectRows<Row>(db.prisma, query), next: null };
+  return { items: await parseRows(db.prisma, row, `a part of rollout ${id}`, query), next: null };
 }
 
 export async function listMembers(
@@ -48,27 +53,33 @@ export async function listMembers(
     state && sql`state = ${state}`,
     wave !== undefined && sql`wave = ${wave}`,
   );
-  const { items: rows } = await rowsOf<Member & { rank: number }>(
+  const { items: rows } = await rowsOf(
     db,
     id,
-    sql`SELECT n.id AS node, n.name, n.kernel, m.wave, m.state, m.cause, m.reason, ${iso(sql`m.updated_at`)} AS "updatedAt", m.rank
+    RankedMember,
+    sql`SELECT n.id AS node, n.name, n.kernel, m.wave, m.state, m.cause, m.reason, m.rank,
+               ${iso(sql`m.updated_at`)} AS "updatedAt"
         FROM (SELECT * FROM rollout_nodes WHERE ${where} ORDER BY rank LIMIT ${limit + 1}) m
-        JOIN nodes n ON n.id = m.node_id ORDER BY m.rank`,
+        JOIN nodes n ON n.id = m.node_id
+        ORDER BY m.rank`,
   );
   const { items, next } = toPage(rows, limit, ({ rank }) => [rank]);
   return { items: items.map(({ rank, ...member }) => member), next };
 }
 
 export function listCauses(db: Database, id: string): Promise<Page<CauseGroup>> {
+  // Nodes without a build are told apart by their kernel. Other reasons may name one node's own tasks.
+  const kernel = sql`CASE WHEN m.cause = 'no-build' THEN m.reason END`;
   return rowsOf(
     db,
     id,
+    CauseGroup,
     sql`SELECT m.state, m.cause, min(m.reason) AS reason, ${GROUP}
-        FROM rollout_nodes m JOIN nodes n ON n.id = m.node_id
-        WHERE m.rollout_id = ${id}::uuid AND m.state IN ('failed', 'skipped', 'deferred', 'rolling_back', 'rolled_back')
-          AND m.cause IS NOT NULL
-        -- A skipped node's reason names its kernel, and a failed one's may name its own tasks.
-        GROUP BY m.state, m.cause, CASE WHEN m.cause = 'no-build' THEN m.reason END ${LARGEST_GROUPS}`,
+        FROM rollout_nodes m
+        JOIN nodes n ON n.id = m.node_id
+        WHERE m.rollout_id = ${id}::uuid AND m.cause IS NOT NULL
+          AND ${oneOf(sql`m.state`, EXPLAINED_MEMBERS)}
+        GROUP BY m.state, m.cause, ${kernel} ${LARGEST_GROUPS}`,
   );
 }
 
@@ -77,12 +88,16 @@ export function listBlockers(db: Database, id: string): Promise<Page<BlockerGrou
   return rowsOf(
     db,
     id,
+    BlockerGroup,
     sql`SELECT b.comm, b.function, ${GROUP}
-        FROM rollout_nodes m JOIN nodes n ON n.id = m.node_id JOIN node_reports r ON r.node_id = n.id, LATERAL (
+        FROM rollout_nodes m
+        JOIN nodes n ON n.id = m.node_id
+        JOIN node_reports r ON r.node_id = n.id,
+        LATERAL (
           SELECT DISTINCT comm, function
-          FROM json_to_recordset(r.report -> 'transition' -> 'blockers') AS blocker(comm text, function text)) b
-        WHERE m.rollout_id = ${id}::uuid AND m.state IN ('applying', 'rolling_back', 'failed')
-          AND n.status IN ('transition', 'stalled') AND n.deleted_at IS NULL
+          FROM json_to_recordset(r.report -> 'transition' -> 'blockers') AS x(comm text, function text)) b
+        WHERE m.rollout_id = ${id}::uuid AND ${oneOf(sql`m.state`, [...IN_FLIGHT_MEMBERS, 'failed'])}
+          AND ${IN_TRANSITION} AND n.deleted_at IS NULL
         GROUP BY b.comm, b.function ${LARGEST_GROUPS}`,
   );
 }
@@ -92,8 +107,11 @@ export function listProgress(db: Database, id: string): Promise<Page<ProgressPoi
   return rowsOf(
     db,
     id,
+    ProgressPoint,
     sql`SELECT DISTINCT ON (bucket) ${iso(sql`s.at`)} AS at, patched, failed
-        FROM (SELECT *, ntile(${PLOT_POINTS}::int) OVER (ORDER BY at) AS bucket FROM rollout_samples WHERE rollout_id = ${id}::uuid) s
+        FROM (
+          SELECT *, ntile(${PLOT_POINTS}::int) OVER (ORDER BY at) AS bucket
+          FROM rollout_samples WHERE rollout_id = ${id}::uuid) s
         ORDER BY bucket, s.at DESC`,
   );
 }

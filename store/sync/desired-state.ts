@@ -1,41 +1,65 @@
-import type { Desired, DesiredPatch, NodeAction, Order, OrderTerms } from '../../protocol/desired.js';
-import type { KernelKind } from '../../protocol/kernel-kind.js';
+import * as z from 'zod';
+import {
+  type Desired,
+  type DesiredPatch,
+  NodeAction,
+  type Order,
+  OrderMode,
+  OrderTerms,
+} from '../../protocol/desired.js';
+import { KernelKind } from '../../protocol/kernel-kind.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Database } from '../db/database.js';
-import { contentsOf, findPatches, type PatchWithBuilds, toBuild } from '../patches/patches.js';
-import { selectRows, sql, uuids } from '../db/sql.js';
+import { sql, uuids } from '../db/sql.js';
+import { parseRows } from '../db/stored-json.js';
+import { findPatches, type StoredPatch } from '../patches/patches.js';
 
 const MODULE_NAME_LENGTH = 55;
 const WITHDRAWN_LISTED = 1000;
 
-interface Kernel {
-  release: string;
-  arch: string;
-}
+const Kernel = z.object({ release: z.string(), arch: z.string() });
+type Kernel = z.infer<typeof Kernel>;
 
-interface Row extends Kernel {
-  id: string;
-  kernel: KernelKind;
-  generation: number;
-  order: (Pick<Order, 'id' | 'mode'> & Kernel & { patches: string[]; terms: OrderTerms }) | null;
-  action: NodeAction | null;
-  forecasts: { id: string; patch: string; replaceForeign: boolean }[] | null;
-}
+const Row = Kernel.extend({
+  id: z.string(),
+  kernel: KernelKind,
+  generation: z.number(),
+  order: Kernel.extend({
+    id: z.number(),
+    mode: OrderMode,
+    patches: z.array(z.string()),
+    terms: OrderTerms,
+  }).nullable(),
+  action: NodeAction.nullable(),
+  forecasts: z.array(z.object({ id: z.string(), patch: z.string(), replaceForeign: z.boolean() })).nullable(),
+});
+
+/** A database that was restored from a backup must not send a node back to an older order than it has taken. */
+const ORDER = sql`
+  CASE WHEN o.order_id >= n.accepted_order THEN json_build_object(
+    'id', o.order_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch,
+    'patches', o.patches, 'terms', o.terms) END`;
+
+const OPEN_FORECASTS = sql`
+  SELECT p.id, p.patch, p.replace_foreign AS "replaceForeign"
+  FROM preflight_nodes asked
+  JOIN preflights p ON p.id = asked.preflight_id
+  WHERE asked.node_id = n.id AND asked.verdict IS NULL AND p.deadline > now()
+  ORDER BY p.created_at LIMIT ${LIMITS.forecasts}`;
 
 /** A node can keep a patch that the database lacks, and fails its order if it would have to load it. */
 function desiredPatch(
   name: string,
-  patch: PatchWithBuilds | undefined,
+  patch: StoredPatch | undefined,
   kind: KernelKind,
   kernel: Kernel,
 ): DesiredPatch {
   const bare = { name, module: name.replace(/\W/g, '_').slice(0, MODULE_NAME_LENGTH), build: null };
   if (!patch) return { ...bare, replace: false, objects: null, states: [] };
-  const { replace } = patch;
-  const { objects, states } = contentsOf(patch);
+  const { replace, objects, states } = patch;
   const row = patch.builds.find(({ release, arch }) => release === kernel.release && arch === kernel.arch);
   if (kind === 'in-process' || !row) return { ...bare, replace, objects, states: states ?? [] };
-  const { module, sha256, size, vermagic, moduleSigned, signatures, ...own } = toBuild(row);
+  const { module, sha256, size, vermagic, moduleSigned, signatures, ...own } = row;
   // What the module says of itself counts for more than what its patch declares.
   return {
     name,
@@ -49,18 +73,15 @@ function desiredPatch(
 
 /** The desired state of each node, or null for one that is gone. */
 export async function desiredStates(db: Database, ids: string[]): Promise<(Desired | null)[]> {
-  const rows = await selectRows<Row>(
+  const rows = await parseRows(
     db.prisma,
-    sql`SELECT n.id, n.kernel, n.release, n.arch, o.generation, o.action,
-          -- A database that was restored from a backup must not send a node back to an older order.
-          CASE WHEN o.order_id >= n.accepted_order THEN json_build_object('id', o.order_id, 'mode', o.mode, 'release', o.release,
-            'arch', o.arch, 'patches', o.patches, 'terms', o.terms) END AS "order",
-          (SELECT json_agg(f) FROM (
-            SELECT p.id, p.patch, p.replace_foreign AS "replaceForeign"
-            FROM preflight_nodes asked JOIN preflights p ON p.id = asked.preflight_id
-            WHERE asked.node_id = n.id AND asked.verdict IS NULL AND p.deadline > now()
-            ORDER BY p.created_at LIMIT ${LIMITS.forecasts}) f) AS forecasts
-        FROM nodes n JOIN node_orders o ON o.node_id = n.id WHERE n.id = ANY (${uuids(ids)})`,
+    Row,
+    "a node's order",
+    sql`SELECT n.id, n.kernel, n.release, n.arch, o.generation, o.action, ${ORDER} AS "order",
+               (SELECT json_agg(f) FROM (${OPEN_FORECASTS}) f) AS forecasts
+        FROM nodes n
+        JOIN node_orders o ON o.node_id = n.id
+        WHERE n.id = ANY (${uuids(ids)})`,
   );
   const names = new Set(
     rows.flatMap((row) => [...(row.order?.patches ?? []), ...(row.forecasts ?? []).map((f) => f.patch)]),

@@ -3,14 +3,14 @@ import { LIMITS } from '../../protocol/limits.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { EnrolAnswer, EnrolRequest } from '../../protocol/sync.js';
 import type { JoinToken } from '../../protocol/token.js';
-import type { Database, Queryable } from '../db/database.js';
-import { recordEvents } from '../outbox/events.js';
-import { reconsider } from '../outbox/inbox.js';
-import { takeDispatchLock } from '../db/locks.js';
-import { rolloutFor } from '../nodes/facts.js';
-import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
 import { hashSecret, nodeCredential } from '../access/secrets.js';
-import { selectRows, sql, uuids } from '../db/sql.js';
+import type { Database, Queryable } from '../db/database.js';
+import { takeDispatchLock } from '../db/locks.js';
+import { milliseconds, selectRows, sql, uuids } from '../db/sql.js';
+import { rolloutFor } from '../nodes/facts.js';
+import { recordEvents } from '../outbox/events.js';
+import { reconsiderNodes } from '../outbox/inbox.js';
+import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
 
 export interface Enrolment {
   joinToken: JoinToken;
@@ -42,19 +42,29 @@ async function insertNodes(tx: Queryable, newcomers: Newcomer[]): Promise<void> 
     };
   });
   await tx.$executeRaw`
-    WITH i AS (
-      SELECT * FROM json_to_recordset(${JSON.stringify(rows)}::json)
-        AS i(id uuid, hash text, online_ms int, name text, kernel text, instance text, labels jsonb, ${REPORT_COLUMNS})
+    WITH incoming AS (
+      SELECT * FROM json_to_recordset(${JSON.stringify(rows)}::json) AS i(
+        id uuid, hash text, online_ms int, name text, kernel text, instance text, labels jsonb,
+        ${REPORT_COLUMNS})
     ), new_nodes AS (
-      INSERT INTO nodes (id, name, labels, kernel, credential_hash, instance, past_instances, last_seen_at, online_until,
-                         boot_id, release, arch, in_force, status, forced_boot)
-      SELECT id, name, labels, kernel, hash, instance, '{}', clock_timestamp(), clock_timestamp() + online_ms * interval '1 ms',
-             boot_id, release, arch, in_force, status, CASE WHEN forced THEN boot_id END FROM i
+      INSERT INTO nodes (
+        id, name, labels, kernel, credential_hash, instance, past_instances,
+        last_seen_at, online_until,
+        boot_id, release, arch, in_force, status, forced_boot)
+      SELECT
+        id, name, labels, kernel, hash, instance, '{}',
+        clock_timestamp(), clock_timestamp() + ${milliseconds(sql`online_ms`)},
+        boot_id, release, arch, in_force, status, CASE WHEN forced THEN boot_id END
+      FROM incoming
     ), new_reports AS (
-      INSERT INTO node_reports (node_id, report, brief) SELECT id, report, brief FROM i
+      INSERT INTO node_reports (node_id, report, brief) SELECT id, report, brief FROM incoming
     )
-    INSERT INTO node_orders (node_id, rollout_id, patches) SELECT id, ${rolloutFor(sql`i.labels`)}, '{}' FROM i`;
-  await reconsider(tx, sql`SELECT unnest(${uuids(newcomers.map(({ id }) => id))})`);
+    INSERT INTO node_orders (node_id, rollout_id, patches)
+    SELECT id, ${rolloutFor(sql`i.labels`)}, '{}' FROM incoming i`;
+  await reconsiderNodes(
+    tx,
+    newcomers.map(({ id }) => id),
+  );
   await recordEvents(
     tx,
     newcomers.map(({ id, joinToken, request: { name, kernel } }) => ({

@@ -1,7 +1,7 @@
 import type { Database, Queryable } from '../db/database.js';
+import { milliseconds, selectRows, selectRowsWith, sql, type Sql } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsider, toInboxes } from '../outbox/inbox.js';
-import { selectRows, sql } from '../db/sql.js';
 
 export const REPORTS_CHANNEL = 'klpfleet_reports';
 
@@ -20,21 +20,42 @@ export const WAS_AWAY = sql`n.online_until <= now() + (n.online_until - n.last_s
 
 /** Returns how many nodes had been offline. A locked row is being written by something at least as fresh. */
 export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise<number> {
-  const [row] = await selectRows<{ returned: number }>(
+  const heard = sql`
+    SELECT b.id, n.place, ${WAS_AWAY} AS returned,
+           now() - ${milliseconds(sql`b."ageMs"`)} AS at, ${milliseconds(sql`b."onlineMs"`)} AS online_for
+    FROM json_to_recordset(${JSON.stringify(beats)}::json) AS b(id uuid, "ageMs" int, "onlineMs" int),
+    LATERAL (
+      SELECT ctid AS place, online_until, last_seen_at FROM nodes
+      WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n`;
+  // A heartbeat that waited out the database's absence must not take fresh grace away.
+  const written = sql`
+    UPDATE nodes n SET last_seen_at = h.at, online_until = greatest(n.online_until, h.at + h.online_for)
+    FROM heard h
+    WHERE n.ctid = h.place AND n.last_seen_at < h.at`;
+  const [row] = await selectRowsWith<{ returned: number }>(
     db.prisma,
-    sql`SELECT count(*) AS returned FROM taken WHERE returned`,
-    sql`
-    WITH taken AS MATERIALIZED (
-      SELECT b.id, b."onlineMs" AS online_ms, now() - b."ageMs" * interval '1 ms' AS at, ${WAS_AWAY} AS returned, n.place
-      FROM json_to_recordset(${JSON.stringify(beats)}::json) AS b(id uuid, "ageMs" int, "onlineMs" int), LATERAL (
-        SELECT ctid AS place, online_until, last_seen_at FROM nodes WHERE id = b.id FOR NO KEY UPDATE SKIP LOCKED) n
-    ), written AS (
-      -- A heartbeat that waited out the database's absence must not take fresh grace away.
-      UPDATE nodes n SET last_seen_at = t.at, online_until = greatest(n.online_until, t.at + t.online_ms * interval '1 ms')
-      FROM taken t WHERE n.ctid = t.place AND n.last_seen_at < t.at
-    ), due AS (${toInboxes(sql`SELECT id FROM taken WHERE returned`)})`,
+    { heard, written, told: toInboxes(sql`SELECT id FROM heard WHERE returned`) },
+    sql`SELECT count(*) AS returned FROM heard WHERE returned`,
   );
   return row?.returned ?? 0;
+}
+
+/** Returns how many nodes got it. `onlineAt` is the last moment at which an API may have been listening. */
+async function giveFreshGrace(tx: Queryable, onlineAt: Sql, graceMs: number): Promise<number> {
+  // A step may have deferred them meanwhile, and with fresh grace their return would go unnoticed.
+  await reconsider(
+    tx,
+    sql`SELECT m.node_id
+        FROM rollout_nodes m
+        JOIN node_orders o USING (node_id, rollout_id)
+        WHERE m.state = 'deferred' OR m.phase = 'owed'`,
+  );
+  return tx.$executeRaw`
+    UPDATE nodes SET online_until = greatest(online_until, now() + ${milliseconds(graceMs)})
+    WHERE id IN (
+      SELECT id FROM nodes
+      WHERE deleted_at IS NULL AND online_until > ${onlineAt}
+      ORDER BY id FOR NO KEY UPDATE)`;
 }
 
 /**
@@ -42,29 +63,21 @@ export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise
  * that were online then get `graceMs` afresh, in the same transaction that lets the planner judge again.
  */
 export async function keepAlive(db: Database, aliveMs: number, graceMs: number): Promise<void> {
-  const until = sql`clock_timestamp() + ${Math.round(aliveMs)}::int * interval '1 ms'`;
+  const until = sql`clock_timestamp() + ${milliseconds(aliveMs)}`;
   const kept = await db.prisma.$executeRaw`
-    UPDATE control_plane SET alive_until = greatest(alive_until, ${until}) WHERE alive_until > clock_timestamp()`;
+    UPDATE control_plane SET alive_until = greatest(alive_until, ${until})
+    WHERE alive_until > clock_timestamp()`;
   if (kept > 0) return;
   await db.transaction(async (tx) => {
-    await tx.$executeRaw`INSERT INTO control_plane (id, alive_until) VALUES (1, ${until}) ON CONFLICT DO NOTHING`;
+    await tx.$executeRaw`
+      INSERT INTO control_plane (id, alive_until) VALUES (1, ${until}) ON CONFLICT DO NOTHING`;
     const [lapse] = await selectRows<{ since: string }>(
       tx,
       sql`SELECT alive_until AS since FROM control_plane WHERE alive_until <= clock_timestamp() FOR UPDATE`,
     );
     if (!lapse) return;
-    // A step may have deferred them meanwhile, and with fresh grace their return would go unnoticed.
-    await reconsider(
-      tx,
-      sql`SELECT m.node_id FROM rollout_nodes m JOIN node_orders o USING (node_id, rollout_id)
-          WHERE m.state = 'deferred' OR m.phase = 'owed'`,
-    );
-    const graced = await tx.$executeRaw`
-      UPDATE nodes SET online_until = greatest(online_until, now() + ${Math.round(graceMs)}::int * interval '1 ms')
-      WHERE id IN (
-        SELECT id FROM nodes WHERE deleted_at IS NULL
-          AND online_until > ${lapse.since}::timestamptz - ${Math.round(aliveMs)}::int * interval '1 ms'
-        ORDER BY id FOR NO KEY UPDATE)`;
+    const onlineAt = sql`${lapse.since}::timestamptz - ${milliseconds(aliveMs)}`;
+    const graced = await giveFreshGrace(tx, onlineAt, graceMs);
     await tx.$executeRaw`UPDATE control_plane SET alive_until = ${until}`;
     const message = `The control plane is back, and gives fresh grace to the nodes that were online: ${graced}`;
     await recordEvents(tx, [

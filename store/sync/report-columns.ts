@@ -26,5 +26,6 @@ export function reportColumns(report: Report): Record<string, unknown> {
   };
 }
 
-export const REPORT_COLUMNS = sql`boot_id text, release text, arch text, in_force text[], status text, forced boolean,
+export const REPORT_COLUMNS = sql`
+  boot_id text, release text, arch text, in_force text[], status text, forced boolean,
   order_id bigint, order_state text, report json, brief json`;

@@ -1,5 +1,6 @@
 import type { Database } from '../db/database.js';
 import { selectRows, type Sql, sql, uuids } from '../db/sql.js';
+import { IN_TRANSITION } from '../nodes/facts.js';
 
 /** What an API must know of a node to answer a sync without the database. */
 export interface SessionRow {
@@ -17,9 +18,11 @@ export interface SessionRow {
 function sessionsWhere(db: Database, where: Sql): Promise<SessionRow[]> {
   return selectRows(
     db.prisma,
-    sql`SELECT n.id, n.credential_hash AS hash, n.instance, n.epoch, n.seq, n.conflict IS NOT NULL AS conflict,
-               o.generation, o.watched, n.status IN ('transition', 'stalled') AS "inTransition"
-        FROM nodes n JOIN node_orders o ON o.node_id = n.id WHERE ${where} AND n.deleted_at IS NULL`,
+    sql`SELECT n.id, n.credential_hash AS hash, n.instance, n.epoch, n.seq, o.generation, o.watched,
+               n.conflict IS NOT NULL AS conflict, ${IN_TRANSITION} AS "inTransition"
+        FROM nodes n
+        JOIN node_orders o ON o.node_id = n.id
+        WHERE ${where} AND n.deleted_at IS NULL`,
   );
 }
 

@@ -1,10 +1,11 @@
-import { countsOf, type MemberCounts } from '../../planner/member-counts.js';
+import { countsOf, MemberCounts } from '../../planner/member-counts.js';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import type { NodeStatus } from '../../protocol/node.js';
 import { MemberState, type PauseCause, type RolloutState, type Waiting } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import type { Delivery } from '../../protocol/webhook.js';
 import type { Database } from '../db/database.js';
+import { parseStored } from '../db/stored-json.js';
 import { STATUS } from '../nodes/facts.js';
 
 type Counted<Labels> = (Labels & { count: number })[];
@@ -18,7 +19,7 @@ export interface FleetFigures {
   overdueSeconds: number;
 }
 
-/** One scan of the narrow `nodes` table; a rollout's members come from its memberCounts. */
+/** One scan of the narrow `nodes` table; a rollout's members come from the counts on its row. */
 export async function fleetFigures({ prisma }: Database): Promise<FleetFigures> {
   const nodes = await prisma.$queryRaw<FleetFigures['nodes']>`
     SELECT kernel, ${STATUS} AS status, count(*)::int AS count
@@ -35,7 +36,9 @@ export async function fleetFigures({ prisma }: Database): Promise<FleetFigures> 
     where: { state: { in: [...ACTIVE_STATES] } },
     select: { memberCounts: true },
   });
-  const waves = active.flatMap(({ memberCounts }) => memberCounts as MemberCounts);
+  const waves = active.flatMap(({ memberCounts }) =>
+    parseStored(MemberCounts, memberCounts, "a rollout's counts"),
+  );
   const members = KernelKind.options.flatMap((kernel) => {
     const counts = countsOf(waves, [kernel]);
     return MemberState.options.map((state) => ({ kernel, state, count: counts[state] }));

@@ -1,5 +1,6 @@
+import { QUEUED_MEMBERS, WATCHED_MEMBERS } from '../../protocol/states.js';
 import type { Database } from '../db/database.js';
-import { type Sql, sql } from '../db/sql.js';
+import { milliseconds, oneOf, type Sql, sql } from '../db/sql.js';
 
 const DELETE_BATCH = 10_000;
 /** What one call leaves, the next takes. */
@@ -9,13 +10,14 @@ const UPLOAD_GRACE_MS = 3_600_000;
 const NODE_CHANGES_KEPT_MS = 600_000;
 
 function ago(ms: number): Sql {
-  return sql`now() - ${ms}::float8 * interval '1 ms'`;
+  return sql`now() - ${milliseconds(ms)}`;
 }
 
 async function deleteWhere(db: Database, table: Sql, where: Sql): Promise<void> {
   for (let batch = 0; batch < BATCHES_PER_TABLE; batch += 1) {
     const deleted = await db.prisma.$executeRaw`
-      DELETE FROM ${table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM ${table} t WHERE ${where} LIMIT ${DELETE_BATCH}))`;
+      DELETE FROM ${table}
+      WHERE ctid = ANY (ARRAY(SELECT ctid FROM ${table} t WHERE ${where} LIMIT ${DELETE_BATCH}))`;
     if (deleted < DELETE_BATCH) return;
   }
 }
@@ -41,16 +43,18 @@ export async function prune(db: Database, retentionMs: number): Promise<void> {
   await deleteWhere(
     db,
     sql`rollout_nodes`,
-    sql`t.updated_at < ${old} AND t.state IN ('patched', 'failed', 'skipped', 'rolled_back')
+    sql`t.updated_at < ${old} AND NOT ${oneOf(sql`t.state`, [...QUEUED_MEMBERS, ...WATCHED_MEMBERS])}
         AND t.rollout_id IN (SELECT id FROM rollouts WHERE finished_at < ${old})
         AND EXISTS (
-          SELECT FROM node_orders o LEFT JOIN rollout_nodes held ON held.node_id = o.node_id AND held.rollout_id = o.rollout_id
-          WHERE o.node_id = t.node_id AND o.rollout_id <> t.rollout_id AND held.previous_rollout_id <> t.rollout_id
-            AND held.updated_at < ${old})`,
+          SELECT FROM node_orders o
+          LEFT JOIN rollout_nodes held ON held.node_id = o.node_id AND held.rollout_id = o.rollout_id
+          WHERE o.node_id = t.node_id AND o.rollout_id <> t.rollout_id
+            AND held.previous_rollout_id <> t.rollout_id AND held.updated_at < ${old})`,
   );
   await deleteWhere(
     db,
     sql`build_files`,
-    sql`t.uploaded_at < ${ago(UPLOAD_GRACE_MS)} AND NOT EXISTS (SELECT FROM builds b WHERE b.sha256 = t.sha256)`,
+    sql`t.uploaded_at < ${ago(UPLOAD_GRACE_MS)}
+        AND NOT EXISTS (SELECT FROM builds b WHERE b.sha256 = t.sha256)`,
   );
 }

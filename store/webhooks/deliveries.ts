@@ -1,5 +1,7 @@
-import type { AuditEvent } from '../../protocol/event.js';
+import { AuditEvent } from '../../protocol/event.js';
 import type { Database } from '../db/database.js';
+import { milliseconds } from '../db/sql.js';
+import { parseStored } from '../db/stored-json.js';
 
 const DUE_BATCH = 200;
 const ERROR_LENGTH = 500;
@@ -27,13 +29,15 @@ export async function claimDelivery(
   id: string,
   leaseMs: number,
 ): Promise<ClaimedDelivery | undefined> {
-  const [claimed] = await db.prisma.$queryRaw<ClaimedDelivery[]>`
+  const [claimed] = await db.prisma.$queryRaw<(Omit<ClaimedDelivery, 'event'> & { event: unknown })[]>`
     UPDATE webhook_deliveries d
-    SET attempts = attempts + 1, due_at = now() + ${leaseMs} * interval '1 ms'
+    SET attempts = attempts + 1, due_at = now() + ${milliseconds(leaseMs)}
     FROM webhooks w
     WHERE d.id = ${id}::uuid AND d.state = 'pending' AND d.due_at <= now() AND w.id = d.webhook_id
     RETURNING d.id, w.id AS webhook, w.url, w.secret, d.event, d.attempts`;
-  return claimed;
+  return (
+    claimed && { ...claimed, event: parseStored(AuditEvent, claimed.event, `the event of delivery ${id}`) }
+  );
 }
 
 export async function markDelivered(db: Database, { id }: ClaimedDelivery): Promise<void> {
@@ -50,6 +54,6 @@ export async function markUndelivered(
   await db.prisma.$executeRaw`
     UPDATE webhook_deliveries
     SET state = ${retryInMs === null ? 'failed' : 'pending'}, error = ${error.slice(0, ERROR_LENGTH)},
-        due_at = now() + ${retryInMs ?? 0} * interval '1 ms'
+        due_at = now() + ${milliseconds(retryInMs ?? 0)}
     WHERE id = ${id}::uuid AND state = 'pending' AND attempts = ${attempts}`;
 }

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { notFound } from '../../protocol/problem.js';
-import type { Delivery, Webhook, WebhookInput } from '../../protocol/webhook.js';
+import { Delivery, type Webhook, type WebhookInput } from '../../protocol/webhook.js';
 import { newestFirst, newestPage } from '../db/cursor.js';
 import type { Database } from '../db/database.js';
-import { type NewEvent, recordEvents } from '../outbox/events.js';
 import type { Webhook as WebhookRow } from '../generated/client.js';
+import { type NewEvent, recordEvents } from '../outbox/events.js';
 
 function toWebhook({ id, url, events, createdAt }: WebhookRow): Webhook {
   return { id, url, events, createdAt: createdAt.toISOString() };
@@ -55,7 +55,7 @@ export async function listDeliveries(
   const deliveries = rows.map(({ id, type, state, attempts, error, createdAt }) => ({
     id,
     type,
-    state: state as Delivery['state'],
+    state: Delivery.shape.state.parse(state),
     attempts,
     error,
     createdAt: createdAt.toISOString(),

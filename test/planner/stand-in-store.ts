@@ -1,5 +1,6 @@
 import { takeAction } from '../../planner/actions.js';
 import { holdsSlot, isWatched } from '../../planner/member-counts.js';
+import type { NodeFacts } from '../../planner/node-facts.js';
 import { BATCH, nodesToLoad, type NodesToLoad } from '../../planner/nodes-to-load.js';
 import { planStep } from '../../planner/plan.js';
 import { summaryOf } from '../../planner/report-summary.js';
@@ -7,7 +8,6 @@ import { silenceSpan } from '../../planner/silence.js';
 import type {
   PlanEvent,
   MemberRecord,
-  NodeFacts,
   OrderRecord,
   PatchFacts,
   Plan,
