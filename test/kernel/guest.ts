@@ -25,7 +25,7 @@ export interface GuestOptions {
 /** A Debian kernel under QEMU. It sees the host's files at their own paths, as they were when first read. */
 export interface Guest {
   /** Runs a script in `bash -e` as root, and gives its output. It rejects unless the status is 0. */
-  run(script: string): Promise<string>;
+  run(script: string, timeoutMs?: number): Promise<string>;
   /** Panics the kernel, and waits until the machine is off. */
   crash(): Promise<void>;
   /** Cuts the power. */
@@ -93,8 +93,8 @@ export async function bootGuest(given: GuestOptions): Promise<Guest> {
   const off = once(qemu, 'exit').finally(() => process.off('exit', powerOff));
   const replies = createInterface(qemu.stdout)[Symbol.asyncIterator]();
 
-  async function statusOf(number: number): Promise<number> {
-    const timer = setTimeout(powerOff, COMMAND_TIMEOUT_MS);
+  async function statusOf(number: number, timeoutMs = COMMAND_TIMEOUT_MS): Promise<number> {
+    const timer = setTimeout(powerOff, timeoutMs);
     try {
       for (let reply = await replies.next(); !reply.done; reply = await replies.next()) {
         const [, answered, status] = /done (\d+) (\d+)/.exec(reply.value) ?? [];
@@ -109,12 +109,12 @@ export async function bootGuest(given: GuestOptions): Promise<Guest> {
 
   let sent = 0;
   let last: Promise<unknown> = Promise.resolve();
-  function run(script: string): Promise<string> {
+  function run(script: string, timeoutMs?: number): Promise<string> {
     const output = last.then(async () => {
       const number = ++sent;
       await writeFile(join(commands, String(number)), script);
       qemu.stdin.write(`${number}\n`);
-      const status = await statusOf(number);
+      const status = await statusOf(number, timeoutMs);
       const text = await readFile(join(commands, `${number}.out`), 'utf8');
       if (status !== 0) throw new Error(`In the guest, \`${script}\` ended with status ${status}:\n${text}`);
       return text.trimEnd();

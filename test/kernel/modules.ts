@@ -17,7 +17,8 @@ export const CATALOGUE = Catalogue.parse(
   JSON.parse(readFileSync(join(import.meta.dirname, '../core/recordings/base/modules.json'), 'utf8')),
 );
 
-function labFunctions(catalogue: Catalogue) {
+/** The functions of a catalogue's modules, each with the number by which /proc/lab knows it. */
+export function labFunctions(catalogue: Catalogue) {
   return Object.entries(catalogue.modules)
     .flatMap(([object, entries]) =>
       entries.map((entry, at) => {
