@@ -24,7 +24,7 @@ export function waveSizes(waves: Policy['waves'], eligible: number): number[] {
   return sizes;
 }
 
-/** A gate on a wave that a small fleet lacks moves to its last wave, and is never dropped. */
+/** An approval of a wave that a small fleet lacks moves to its last wave, and is never dropped. */
 function approvalWavesOf({ approveBefore = [], waves }: Policy, waveCount: number): number[] {
   const last = Math.min(waveCount, waves.length + 1);
   return [...new Set(approveBefore.map((wave) => Math.min(wave, last)))].sort((a, b) => a - b);

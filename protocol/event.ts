@@ -58,7 +58,8 @@ export type EventType = z.infer<typeof EventType>;
 export const AuditEvent = z.object({
   id: z.string(),
   at: Timestamp,
-  type: EventType,
+  /** Later releases add types, so a client must let through those that it does not know. */
+  type: z.union([EventType, z.string()]),
   /** `token:NAME`, `node:NAME`, `planner` or `system`. */
   actor: z.string(),
   message: z.string(),
