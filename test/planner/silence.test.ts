@@ -36,6 +36,8 @@ test('silence that also covers untouched nodes pauses, never rolls back, and end
 
 test('no verdict comes before the untouched nodes, which sync less often, have been heard or lost', () => {
   const { fleet, rollout } = soakingCanary();
+  // A heartbeat counts only if it is newer than the last.
+  fleet.now += 1;
   for (const puppet of fleet.all) {
     if (puppet !== fleet.all[0]) fleet.world.heartbeat(puppet.id, 90_000);
     puppet.connected = false;
@@ -83,7 +85,7 @@ test("an operator's pause outlasts the outage", () => {
 
 test('nothing is judged or dispatched while no API can hear the nodes', () => {
   const { fleet, rollout } = soakingCanary(1);
-  fleet.world.controlPlaneUp = false;
+  fleet.world.aliveUntil = fleet.now;
   fleet.tick(600);
   expect(counts(rollout)).toMatchObject({ soaking: 1, failed: 0 });
   expect(rollout.record.waiting?.for).toBe('control-plane');

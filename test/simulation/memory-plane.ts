@@ -42,7 +42,6 @@ export class MemoryPlane {
   private readonly due: Alarm;
   private apiOutages = 0;
   private workerOutages = 0;
-  private apiLeftAt = 0;
 
   constructor(
     private readonly clock: Clock,
@@ -76,8 +75,9 @@ export class MemoryPlane {
     const displaced = () => session.instance !== instance;
 
     if (report && (displaced() ? claim?.epoch === session.epoch : seq > session.seq)) {
-      Object.assign(session, { epoch: session.epoch + Number(displaced()), instance, seq });
-      this.world.report(id, report, onlineMs);
+      const claimed = displaced();
+      Object.assign(session, { epoch: session.epoch + Number(claimed), instance, seq });
+      this.world.report(id, report, onlineMs, claimed);
     }
     if (displaced()) return { status: 'claim', epoch: session.epoch };
     if (session.seq < seq) return { status: 'send-report' };
@@ -106,7 +106,6 @@ export class MemoryPlane {
     const { clock, world } = this;
     while (!signal.aborted) {
       this.due.clear();
-      world.controlPlaneUp = this.apiOutages === 0 || clock.now() < this.apiLeftAt + ALIVE_MS;
       if (this.workerOutages === 0) world.work(onStep);
       const rollouts = this.workerOutages === 0 ? [...world.rollouts.values()] : [];
       const waitsMs = rollouts.map(({ record }) => (record.dueAt ?? Infinity) - clock.now());
@@ -123,14 +122,13 @@ export class MemoryPlane {
   }
 
   async stopApis(forMs: number): Promise<void> {
-    if (this.apiOutages++ === 0) this.apiLeftAt = this.clock.now();
+    if (this.apiOutages++ === 0) this.world.keepAlive(ALIVE_MS, IDLE_ONLINE_MS);
     for (const { poll } of this.sessions.values()) poll.ring();
     await this.clock.sleep(forMs);
-    if (--this.apiOutages > 0 || this.clock.now() < this.apiLeftAt + ALIVE_MS) return;
-    for (const { facts } of this.world.nodes.values()) {
-      if (facts.onlineUntil > this.apiLeftAt) facts.onlineUntil = this.clock.now() + IDLE_ONLINE_MS;
-      this.world.touch(facts.id);
-    }
+    if (--this.apiOutages > 0) return;
+    this.world.keepAlive(ALIVE_MS, IDLE_ONLINE_MS);
+    // Until the next outage, an API would renew it in time.
+    this.world.aliveUntil = Infinity;
     this.hint();
   }
 

@@ -1,0 +1,32 @@
+// Stands in for store/sync/enrolment.ts.
+import { summaryOf } from '../../../planner/report-summary.js';
+import type { NodeFacts } from '../../../planner/node-facts.js';
+import { patchesInForce, type Report } from '../../../protocol/report.js';
+import { rolloutFor } from './facts.js';
+import { reconsider } from './inbox.js';
+import type { Tables } from './tables.js';
+
+export type Identity = Pick<NodeFacts, 'id' | 'name' | 'labels' | 'kernel'>;
+
+export function enrolNode(db: Tables, identity: Identity, report: Report, onlineMs: number): void {
+  db.nodes.set(identity.id, {
+    facts: {
+      ...identity,
+      deleted: false,
+      conflict: false,
+      needsReboot: report.needsReboot,
+      acceptedOrder: 0,
+      acceptedBoot: null,
+      lastSeenAt: db.now(),
+      onlineUntil: db.now() + onlineMs,
+      inForce: patchesInForce(report.patches),
+      report: summaryOf(structuredClone(report)),
+    },
+    forcedBoot: report.needsReboot ? report.bootId : null,
+    owner: rolloutFor(db, identity.labels),
+    order: null,
+    generation: 0,
+    watched: false,
+  });
+  reconsider(db, [identity.id]);
+}

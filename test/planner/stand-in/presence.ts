@@ -1,0 +1,36 @@
+// Stands in for store/sync/presence.ts.
+import type { NodeFacts } from '../../../planner/node-facts.js';
+import { reconsider } from './inbox.js';
+import type { Tables } from './tables.js';
+
+/** Offline, or in the last quarter of its time online. */
+export function wasAway({ onlineUntil, lastSeenAt }: NodeFacts, now: number): boolean {
+  return onlineUntil <= now + (onlineUntil - lastSeenAt) / 4;
+}
+
+export function storeHeartbeat(db: Tables, id: string, onlineMs: number, ageMs: number): void {
+  const { facts } = db.nodes.get(id)!;
+  if (wasAway(facts, db.now())) reconsider(db, [id]);
+  const at = db.now() - ageMs;
+  if (at <= facts.lastSeenAt) return;
+  facts.lastSeenAt = at;
+  facts.onlineUntil = Math.max(facts.onlineUntil, at + onlineMs);
+}
+
+function giveFreshGrace(db: Tables, onlineAt: number, graceMs: number): void {
+  for (const { facts, owner } of db.nodes.values()) {
+    const member = db.rollouts.get(owner ?? '')?.members.get(facts.id);
+    if (member?.state === 'deferred' || member?.phase === 'owed') reconsider(db, [facts.id]);
+    if (!facts.deleted && facts.onlineUntil > onlineAt)
+      facts.onlineUntil = Math.max(facts.onlineUntil, db.now() + graceMs);
+  }
+}
+
+export function keepAlive(db: Tables, aliveMs: number, graceMs: number): void {
+  if (!isControlPlaneUp(db)) giveFreshGrace(db, db.aliveUntil - aliveMs, graceMs);
+  db.aliveUntil = db.now() + aliveMs;
+}
+
+export function isControlPlaneUp(db: Tables): boolean {
+  return db.aliveUntil > db.now();
+}
