@@ -24,6 +24,7 @@ export default defineConfig({
     projects: [
       project('unit', ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files'], 60_000),
       project('database', ['store', 'api', 'worker', 'rollouts', 'cli', 'node'], 90_000, POSTGRES),
+      project('upgrade', ['upgrade'], 300_000, ['test/upgrade/releases.ts', ...POSTGRES]),
       project('redis', ['redis'], 180_000, POSTGRES),
       project('browser', ['browser'], 240_000, POSTGRES),
       project('kernel', ['kernel'], 900_000, POSTGRES),
