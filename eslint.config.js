@@ -5,14 +5,16 @@ import tseslint from 'typescript-eslint';
 /** Which of our folders each folder may import. docs/architecture.md gives the reasons. */
 const MAY_IMPORT = {
   protocol: [],
+  readers: ['protocol'],
+  phrases: ['protocol'],
   agent: ['protocol'],
   kmod: ['protocol'],
   planner: ['protocol'],
   store: ['protocol', 'planner'],
   api: ['protocol', 'planner', 'store', 'kmod'],
   worker: ['protocol', 'planner', 'store'],
-  dashboard: ['protocol'],
-  cli: ['protocol', 'agent', 'kmod', 'store', 'api', 'worker'],
+  dashboard: ['protocol', 'readers', 'phrases'],
+  cli: ['protocol', 'readers', 'phrases', 'agent', 'kmod', 'store', 'api', 'worker'],
 };
 const FOLDERS = [...Object.keys(MAY_IMPORT), 'bench', 'test', 'scripts'];
 
@@ -77,6 +79,13 @@ export default defineConfig(
     rules: { '@typescript-eslint/no-explicit-any': 'off', '@typescript-eslint/no-non-null-assertion': 'off' },
   },
   Object.keys(MAY_IMPORT).map((folder) => ({ files: [`${folder}/**`], rules: imports(folder) })),
+  ['readers', 'phrases'].map((folder) => ({
+    files: [`${folder}/**`],
+    rules: {
+      ...imports(folder, { regex: '^node:', message: 'This code also runs in a browser.' }),
+      'no-restricted-globals': ['error', 'process', 'Buffer'],
+    },
+  })),
   { files: ['planner/**'], rules: pure('planner') },
   {
     files: ['agent/kernel/**'],

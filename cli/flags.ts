@@ -1,7 +1,9 @@
-import { InvalidArgumentError, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import type * as z from 'zod';
 import { fieldErrors } from '../protocol/problem.js';
-import { Labels } from '../protocol/text.js';
+import type { Labels } from '../protocol/text.js';
+import { labelFlagWarnings, parseLabelFlag } from '../readers/selector.js';
+import { TextError } from '../readers/text-error.js';
 
 /** A parser for a flag or an argument that the schema describes. */
 export function checked<T>(schema: z.ZodType<T>): (value: unknown) => T {
@@ -31,21 +33,25 @@ export function repeatableOption<T>(
 }
 
 function addLabels(text: string, earlier: Labels): Labels {
-  const labels = new Map(Object.entries(earlier));
-  // A comma starts another label only where a KEY= follows, so a value may hold one.
-  for (const pair of text.split(/,(?=\s*[\w./-]+\s*=)/)) {
-    const at = pair.indexOf('=');
-    if (at < 0) throw new InvalidArgumentError('(must be KEY=VALUE)');
-    const [key, value] = [pair.slice(0, at).trim(), pair.slice(at + 1).trim()];
-    if ((labels.get(key) ?? value) !== value) throw new InvalidArgumentError(`("${key}" has two values)`);
-    labels.set(key, value);
+  try {
+    return parseLabelFlag(text, earlier);
+  } catch (error) {
+    throw error instanceof TextError ? new InvalidArgumentError(`(${error.message})`) : error;
   }
-  // The schema would drop this key in silence, and an emptied selector matches every node.
-  if (labels.has('__proto__')) throw new InvalidArgumentError('("__proto__" is not a label name)');
-  return checked(Labels)(Object.fromEntries(labels));
 }
 
 /** A repeatable `KEY=VALUE` flag, which also takes `a=1,b=2`. Its value is a record, empty by default. */
 export function labelsOption(flags: string, description: string): Option {
   return new Option(flags, `${description}; repeatable`).argParser(addLabels).default({}, 'none');
+}
+
+/** About values that are valid but probably not what was meant, whether from a flag or from its variable. */
+export function flagWarnings(command: Command): string[] {
+  return command.options
+    .filter(({ parseArg }) => parseArg === addLabels)
+    .flatMap((option) =>
+      labelFlagWarnings(command.getOptionValue(option.attributeName()) as Labels).map(
+        (warning) => `--${option.name()}: ${warning}`,
+      ),
+    );
 }

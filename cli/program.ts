@@ -2,7 +2,8 @@ import { Command, CommanderError } from 'commander';
 import manifest from '../package.json' with { type: 'json' };
 import { bindEnvironment } from './environment.js';
 import { EXIT, failureOf } from './failure.js';
-import { safeText, type Terminal } from './terminal.js';
+import { flagWarnings } from './flags.js';
+import { safeLine, safeText, type Terminal } from './terminal.js';
 
 export interface CommandFile {
   register(program: Command): void;
@@ -29,6 +30,9 @@ async function buildProgram(table: CommandTable, args: string[], terminal: Termi
       outputError: (text, write) => write(safeText(text)),
     });
   terminals.set(program, terminal);
+  program.hook('preAction', (_, command) => {
+    for (const warning of flagWarnings(command)) terminal.stderr.write(`warning: ${safeLine(warning)}\n`);
+  });
 
   const wanted = args[0] === 'help' ? args[1] : args[0];
   for (const [name, { summary, load }] of Object.entries(table)) {

@@ -1,18 +1,11 @@
+import { waveText } from '../phrases/rollout.js';
 import type { Client } from '../protocol/client.js';
 import type { BlockerGroup, Rollout } from '../protocol/rollout.js';
 import { pollUntil } from './operator/retry.js';
 import type { Output } from './terminal.js';
 import { fields, isInteractive, type Line, paragraphs, print, toned } from './views/layout.js';
 import { LiveRegion } from './views/live-region.js';
-import {
-  blockerLines,
-  countsText,
-  nextStep,
-  progressLines,
-  reasonText,
-  waveLines,
-  waveText,
-} from './views/rollout.js';
+import { blockerLines, countsText, nextStep, progressLines, reasonText, waveLines } from './views/rollout.js';
 import { timeText } from './views/wording.js';
 
 const MAX_BLOCKER_GROUPS = 5;

@@ -9,6 +9,8 @@ import { fileURLToPath } from 'node:url';
 
 const SOURCES = [
   'protocol',
+  'readers',
+  'phrases',
   'agent',
   'kmod',
   'planner',

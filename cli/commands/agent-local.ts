@@ -4,12 +4,13 @@ import { readLivepatches } from '../../agent/inspect/livepatches.js';
 import { progressOf } from '../../agent/converge/kernel-report.js';
 import type { StateFolder, Status } from '../../agent/state/state-folder.js';
 import type { AgentState } from '../../agent/state/state.js';
+import { kindText } from '../../phrases/node.js';
 import type { LoadedPatch, Transition } from '../../protocol/report.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { type Output, safeText } from '../terminal.js';
 import { fields, paragraphs, print, table, titled, toned } from '../views/layout.js';
 import { loadedLines, transitionLines } from '../views/node.js';
-import { kindText, timeText } from '../views/wording.js';
+import { timeText } from '../views/wording.js';
 
 const HISTORY_LINES = 10;
 

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
+import { unquotedReason } from '../../phrases/event.js';
 import type { Client } from '../../protocol/client.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
@@ -18,14 +19,10 @@ const REOPEN_MS = 500;
 
 type EventSource = (paging: Paging) => Promise<Page<AuditEvent>>;
 
-function rowOf({ at, type, actor, kernel, reason, ...event }: AuditEvent): Line {
-  const message = kernel === 'in-process' ? `${event.message} [simulated]` : event.message;
-  return [
-    timeText(at),
-    type,
-    actor,
-    reason === null || message.includes(reason) ? message : `${message} (${reason})`,
-  ];
+function rowOf(event: AuditEvent): Line {
+  const message = event.kernel === 'in-process' ? `${event.message} [simulated]` : event.message;
+  const reason = unquotedReason(event);
+  return [timeText(event.at), event.type, event.actor, reason === null ? message : `${message} (${reason})`];
 }
 
 /** Reads back, newest first, to a page that ends in an event already seen. */

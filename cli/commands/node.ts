@@ -1,5 +1,6 @@
 import { createInterface } from 'node:readline';
 import type { Command } from 'commander';
+import { kindText } from '../../phrases/node.js';
 import { ForceInput, type Node } from '../../protocol/node.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
@@ -17,7 +18,6 @@ import {
 import { safeLine } from '../terminal.js';
 import { paragraphs, print } from '../views/layout.js';
 import { nodeTable, nodeView, transitionLines } from '../views/node.js';
-import { kindText } from '../views/wording.js';
 
 const HARM_OF_FORCE = [
   'Forcing switches these tasks while they are still inside the old code. They may',

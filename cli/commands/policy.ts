@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
-import { Document, isScalar, visit } from 'yaml';
+import { agoText } from '../../phrases/time.js';
 import { type NamedPolicy, Policy } from '../../protocol/policy.js';
 import { Name } from '../../protocol/text.js';
+import { policyYaml } from '../../readers/policy.js';
 import { readDocument } from '../files/document.js';
 import { checked } from '../flags.js';
 import {
@@ -13,15 +14,10 @@ import {
   withExamples,
 } from '../operator/session.js';
 import { type Line, table } from '../views/layout.js';
-import { agoText } from '../views/wording.js';
 
 /** As a file that `policy set` takes again. */
 function policyView(policy: Policy): Line[] {
-  // Parsed again for the order of its keys; and as YAML 1.1, which quotes 22:00 for other tools' sake.
-  const document = new Document(Policy.safeParse(policy).data ?? policy, { version: '1.1' });
-  visit(document, { Seq: (_, list) => void (list.flow = list.items.every(isScalar)) });
-  const yaml = document.toString({ flowCollectionPadding: false, directives: false });
-  return yaml
+  return policyYaml(policy)
     .trimEnd()
     .split('\n')
     .map((line) => [line]);

@@ -2,8 +2,9 @@ import type { Command } from 'commander';
 import { Lab } from '../../agent/replay/lab.js';
 import { TranscriptError } from '../../agent/replay/transcript.js';
 import { Catalogue } from '../../protocol/catalogue.js';
+import { mistakeAt } from '../../readers/text-error.js';
 import { readDocument } from '../files/document.js';
-import { FileError, mistakeAt } from '../files/input-file.js';
+import { FileError } from '../files/input-file.js';
 import { readTextFile } from '../files/text-file.js';
 import { terminalOf } from '../program.js';
 

@@ -1,5 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
+import { kindText, selectorText } from '../../phrases/node.js';
+import { agoText } from '../../phrases/time.js';
 import { Policy } from '../../protocol/policy.js';
 import {
   type MemberQuery,
@@ -31,7 +33,7 @@ import { followRollout, hasStopped } from '../rollout-progress.js';
 import { safeLine } from '../terminal.js';
 import { fields, paragraphs, table } from '../views/layout.js';
 import { causeLines, dryRunView, nextStep, reasonText, rolloutTable, rolloutView } from '../views/rollout.js';
-import { agoText, kindText, orDash, selectorText, stateCell, tallyText, timeText } from '../views/wording.js';
+import { orDash, stateCell, tallyText, timeText } from '../views/wording.js';
 
 /** How long a start is sent again when its answer does not come. The key makes that safe. */
 const RESEND_MS = 5000;

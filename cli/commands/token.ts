@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander';
+import { labelsText } from '../../phrases/node.js';
 import { Duration } from '../../protocol/quantity.js';
 import { type Labels, Timestamp } from '../../protocol/text.js';
 import { type JoinToken, Role, type Token, type TokenInput } from '../../protocol/token.js';
@@ -13,7 +14,7 @@ import {
   withExamples,
 } from '../operator/session.js';
 import { type Cell, type Line, table } from '../views/layout.js';
-import { labelsText, orDash, stateCell, timeText } from '../views/wording.js';
+import { orDash, stateCell, timeText } from '../views/wording.js';
 
 type Expiry = Pick<TokenInput, 'expiresIn' | 'expiresAt'>;
 

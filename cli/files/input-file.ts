@@ -15,10 +15,6 @@ export class FileError extends CommandFailure {
   }
 }
 
-export function mistakeAt(path: string, line: number, cause: string): string {
-  return `${path}, line ${line}: ${cause}`;
-}
-
 /** Reads a file that a user named. It may be a pipe, so its size is counted and not asked for. */
 export async function readInputFile(path: string, maxBytes: number): Promise<Buffer<ArrayBuffer>> {
   const chunks: Buffer[] = [];

@@ -1,8 +1,7 @@
-import { FileError, mistakeAt, readInputFile } from './input-file.js';
+import { mistakeAt, NOT_TEXT } from '../../readers/text-error.js';
+import { FileError, readInputFile } from './input-file.js';
 
 const MAX_TEXT_BYTES = 4 * 2 ** 20;
-/** A legacy code page does not say which it is, and a guess would change a label in silence. */
-export const NOT_TEXT = 'this is not UTF-8 or UTF-16 text; save the file as UTF-8';
 
 /** UTF-16 shows itself by its mark, or by the zero half of a first character that is ASCII. */
 function encodingOf([first, second]: Uint8Array): string {
@@ -12,7 +11,7 @@ function encodingOf([first, second]: Uint8Array): string {
 }
 
 /** With no byte-order mark, `\n` ending its lines, and U+FFFD for each byte that cannot be read. */
-export async function readRoughText(path: string): Promise<string> {
+export async function readLossyText(path: string): Promise<string> {
   const bytes = await readInputFile(path, MAX_TEXT_BYTES);
   const text = new TextDecoder(encodingOf(bytes))
     .decode(bytes)
@@ -28,7 +27,7 @@ function refuseFrom(offset: number, text: string, path: string): void {
 
 /** A text file however it was saved, as long as every character of it can be read. */
 export async function readTextFile(path: string): Promise<string> {
-  const text = await readRoughText(path);
+  const text = await readLossyText(path);
   refuseFrom(text.indexOf('\uFFFD'), text, path);
   return text;
 }

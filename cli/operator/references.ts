@@ -1,3 +1,5 @@
+import { kindText, selectorText } from '../../phrases/node.js';
+import { agoText } from '../../phrases/time.js';
 import type { Client } from '../../protocol/client.js';
 import { notFound } from '../../protocol/problem.js';
 import type { Rollout } from '../../protocol/rollout.js';
@@ -5,7 +7,6 @@ import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Id, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { safeLine } from '../terminal.js';
-import { agoText, kindText, selectorText } from '../views/wording.js';
 import { collect } from './session.js';
 
 const MAX_CHOICES_SHOWN = 10;

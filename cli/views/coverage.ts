@@ -1,8 +1,10 @@
+import { kindText } from '../../phrases/node.js';
+import { agoText } from '../../phrases/time.js';
 import type { CveCoverage, CveNode, FleetMap, FleetSummary } from '../../protocol/coverage.js';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import { NodeStatus } from '../../protocol/node.js';
 import { type Cell, type Line, paragraphs, table, titled, toned } from './layout.js';
-import { agoText, kindText, nodesText, orDash, plural, stateCell, tallyText, toneOf } from './wording.js';
+import { nodesText, orDash, plural, stateCell, tallyText, toneOf } from './wording.js';
 
 const MAP_WIDTH = 64;
 const MAP_MARKS: Record<NodeStatus, string> = {

@@ -1,9 +1,11 @@
+import { FOREIGN_PATCH, kindText, labelsText, loadedState } from '../../phrases/node.js';
+import { agoText } from '../../phrases/time.js';
 import type { Blocker } from '../../protocol/blocker.js';
 import type { Node } from '../../protocol/node.js';
 import { type LoadedPatch, patchesInForce } from '../../protocol/report.js';
 import { type Cell, columns, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
 import { funcsText } from './patch.js';
-import { agoText, kindText, labelsText, orDash, plural, stateCell } from './wording.js';
+import { orDash, stateCell, switchedText } from './wording.js';
 
 export function nodeTable(nodes: Node[]): Line[] {
   return table(
@@ -20,12 +22,12 @@ export function nodeTable(nodes: Node[]): Line[] {
   );
 }
 
-export function loadedLines({ name, module, enabled, transition, objects }: LoadedPatch): Line[] {
-  const state = transition ? 'transition' : enabled ? 'enabled' : 'disabled';
+export function loadedLines(patch: LoadedPatch): Line[] {
+  const { name, module, objects } = patch;
   const objectState = (state: string): Cell =>
     state === 'unpatched' ? toned('bad', state) : stateCell(state);
   return [
-    [name ?? toned('warn', 'loaded by someone else'), ` (module ${module}): `, stateCell(state)],
+    [name ?? toned('warn', FOREIGN_PATCH), ` (module ${module}): `, stateCell(loadedState(patch))],
     ...columns(
       objects.map((object) => [`  ${object.name}`, objectState(object.state), funcsText(object.funcs)]),
     ),
@@ -45,11 +47,11 @@ export function stackLines({ pid, comm, kthread, state, function: name, frame, s
 
 export function transitionLines({ transition, blockers }: Pick<Node, 'transition' | 'blockers'>): Line[] {
   if (transition === null) return [];
-  const { direction, module, switched, tasks, blockerCount, stalled } = transition;
+  const { direction, module, blockerCount, stalled } = transition;
   const unlisted = blockerCount - blockers.length;
   return [
     [
-      `${direction} ${module}: ${switched} of ${plural(tasks, 'task')} switched`,
+      `${direction} ${module}: ${switchedText(transition)} switched`,
       toned('warn', stalled ? ', stalled' : ''),
     ],
     ...blockers.flatMap(stackLines),

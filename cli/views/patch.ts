@@ -1,26 +1,25 @@
-import type { PatchObject, PatchState } from '../../protocol/livepatch.js';
+import {
+  FUNCTIONS_UNKNOWN,
+  functionText,
+  NO_BUILDS,
+  stackingText,
+  systemStatesText,
+} from '../../phrases/patch.js';
+import { agoText } from '../../phrases/time.js';
+import type { PatchObject } from '../../protocol/livepatch.js';
 import type { Build, ModuleFacts, Patch } from '../../protocol/patch.js';
 import { fields, type Line, paragraphs, table, toned } from './layout.js';
-import { agoText, orDash, stateCell } from './wording.js';
+import { orDash, stateCell } from './wording.js';
 
 const SHORT_DIGEST = 12;
 const CVES_IN_A_ROW = 2;
 
-function stackingText(replace: boolean | null): string {
-  return replace === null ? 'not stated in the file' : replace ? 'cumulative' : 'stacked';
-}
-
-function statesText(states: PatchState[] | null): string | null {
-  return states?.map(({ id, version }) => `${id} (version ${version})`).join(', ') || null;
-}
-
-/** sysfs shows a unique name at position 1, so that position goes unsaid. */
 export function funcsText(funcs: { name: string; sympos?: number | undefined }[]): string {
-  return orDash(funcs.map(({ name, sympos = 0 }) => (sympos > 1 ? `${name},${sympos}` : name)).join(' '));
+  return orDash(funcs.map(functionText).join(' '));
 }
 
 function objectTable(objects: PatchObject[] | null): Line[] {
-  if (objects === null) return [['Its functions are not known until a node has loaded it.']];
+  if (objects === null) return [[FUNCTIONS_UNKNOWN]];
   return table(
     ['OBJECT', 'CALLBACKS', 'FUNCTIONS'],
     objects.map(({ name, callbacks, funcs }) => [name, callbacks ? 'yes' : '-', funcsText(funcs)]),
@@ -49,13 +48,13 @@ export function patchView(patch: Patch): Line[] {
       Description: patch.description?.replace(/\s*\n\s*/g, ' ') ?? null,
       CVEs: patch.cves.join(', ') || 'none',
       Supersedes: patch.supersedes,
-      States: statesText(patch.states),
+      States: systemStatesText(patch.states),
       Withdrawn:
         withdrawn && toned('bad', `${agoText(withdrawn.at)}: ${withdrawn.reason ?? 'no reason given'}`),
       Mismatch: mismatch && toned('bad', `${mismatch.detail} (node ${mismatch.node})`),
     }),
     objectTable(patch.objects),
-    builds.length > 0 ? buildTable(builds) : [['It has no builds, so only simulated nodes can load it.']],
+    builds.length > 0 ? buildTable(builds) : [[NO_BUILDS]],
   );
 }
 
@@ -85,7 +84,7 @@ export function moduleView(facts: ModuleFacts): Line[] {
       Size: `${facts.size} bytes`,
       'Kernel signature': facts.moduleSigned ? 'yes' : 'no',
       Type: stackingText(facts.replace),
-      States: statesText(facts.states),
+      States: systemStatesText(facts.states),
     }),
     objectTable(facts.objects),
   );

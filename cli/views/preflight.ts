@@ -1,10 +1,11 @@
+import { kindText, selectorText } from '../../phrases/node.js';
+import { groupsWorstFirst } from '../../phrases/preflight.js';
+import { agoText } from '../../phrases/time.js';
 import { Verdict } from '../../protocol/forecast.js';
 import type { Preflight, PreflightNode, PreflightSummary } from '../../protocol/preflight.js';
 import { fields, type Line, paragraphs, table, toned } from './layout.js';
 import { stackLines } from './node.js';
-import { agoText, examplesText, kindText, nodesText, selectorText, stateCell, tallyText } from './wording.js';
-
-const WORST_FIRST: Verdict[] = ['reject', 'stall', 'unknown', 'ready'];
+import { examplesText, nodesText, stateCell, tallyText } from './wording.js';
 
 export function verdictsText({ counts }: Preflight): string {
   const present = [...Verdict.options, 'pending' as const].filter((verdict) => counts[verdict].total > 0);
@@ -12,10 +13,6 @@ export function verdictsText({ counts }: Preflight): string {
 }
 
 export function preflightView(preflight: Preflight): Line[] {
-  const groups = preflight.groups.toSorted(
-    (a, b) =>
-      WORST_FIRST.indexOf(a.verdict) - WORST_FIRST.indexOf(b.verdict) || b.nodes.total - a.nodes.total,
-  );
   return paragraphs(
     fields({
       Preflight: `${preflight.id} (${preflight.state})`,
@@ -23,7 +20,7 @@ export function preflightView(preflight: Preflight): Line[] {
       Selector: selectorText(preflight.selector),
       Forecast: verdictsText(preflight),
     }),
-    ...groups.map((group) => [
+    ...groupsWorstFirst(preflight).map((group) => [
       [stateCell(group.verdict), ` (${group.cause}): ${nodesText(group.nodes)}: ${examplesText(group)}`],
       [`  ${group.reason}`],
     ]),

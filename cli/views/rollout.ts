@@ -1,3 +1,7 @@
+import { wholePercent } from '../../phrases/counts.js';
+import { kindText, selectorText } from '../../phrases/node.js';
+import { onFailureText, waitsForText, waveText } from '../../phrases/rollout.js';
+import { agoText, timeLeftText } from '../../phrases/time.js';
 import { addToTally, emptyTally, KernelKind, type Tally } from '../../protocol/kernel-kind.js';
 import {
   type BlockerGroup,
@@ -8,17 +12,7 @@ import {
   type Rollout,
 } from '../../protocol/rollout.js';
 import { type Cell, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
-import {
-  agoText,
-  examplesText,
-  kindText,
-  nodesText,
-  selectorText,
-  spanText,
-  stateCell,
-  tallyText,
-  toneOf,
-} from './wording.js';
+import { examplesText, nodesText, stateCell, tallyText, toneOf } from './wording.js';
 
 const BAR_WIDTH = 32;
 const WAVE_BAR_WIDTH = 12;
@@ -72,10 +66,6 @@ export function countsText({ countsByKernel }: Pick<Rollout, 'countsByKernel'>):
   return kinds.join('; ') || 'no nodes';
 }
 
-export function waveText({ wave, waves }: Rollout): string {
-  return `${Math.min(wave, waves.length)}/${waves.length}`;
-}
-
 export function reasonText({ waiting, reason }: Rollout): string | null {
   return waiting?.message ?? reason;
 }
@@ -90,8 +80,8 @@ export function nextStep({ id, state, waiting, pausedBy }: Rollout): string | nu
 export function progressLines(rollout: Rollout): Line[] {
   const { state, counts, waiting } = rollout;
   const { word, done, nodes } = goalOf(rollout);
-  const percent = Math.floor((100 * done) / Math.max(1, nodes.total));
-  const left = waiting?.until ? ` (${spanText(Date.parse(waiting.until) - Date.now())} left)` : '';
+  const percent = wholePercent(done, nodes.total);
+  const left = waiting?.until ? ` (${timeLeftText(waiting.until)})` : '';
   const reason = reasonText(rollout);
   return [
     [stateCell(state), reason === null ? '' : `: ${reason}${left}`],
@@ -111,8 +101,9 @@ export function waveLines(rollout: Rollout): Line[] {
   ]);
 }
 
-function blockerText({ nodes, comm, function: name }: BlockerGroup): string {
-  return `${nodesText(nodes)} ${nodes.total === 1 ? 'waits' : 'wait'} for ${comm}${name ? ` in ${name}` : ''}`;
+function blockerText(group: BlockerGroup): string {
+  const { nodes, comm, function: name } = group;
+  return `${nodesText(nodes)} ${waitsForText(group)} ${comm}${name ? ` in ${name}` : ''}`;
 }
 
 export function blockerLines(groups: BlockerGroup[]): Line[] {
@@ -173,7 +164,7 @@ export function dryRunView({ patch, policy, nodes, waves, leftOut }: DryRun): Li
         wave.releases.join(', '),
       ]),
     ),
-    [[`Each wave soaks for ${policy.soak}. More than ${policy.maxFailures} failures: ${policy.onFailure}.`]],
+    [[`Each wave soaks for ${policy.soak}. On failure: ${onFailureText(policy)}.`]],
     titled('Left out', causeLines(leftOut)),
   );
 }

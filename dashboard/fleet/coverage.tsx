@@ -1,12 +1,13 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { percentText } from '../../phrases/counts.js';
 import type { FleetSummary } from '../../protocol/coverage.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
 import { Bar } from '../parts/figures.js';
 import { Card, Empty } from '../parts/layout.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { hrefWith } from '../state/address.js';
-import { figure, percent, shareText } from '../wording.js';
+import { figure, shareText } from '../wording.js';
 import { worstFirst } from './protection.js';
 
 const FOLDED_ROWS = 5;
@@ -33,7 +34,7 @@ function CoverageCard(props: { title: string; word: string; empty: string; rows:
         {props.rows.slice(0, unfolded ? undefined : FOLDED_ROWS).map(({ name, href, covered, of }) => (
           <li key={name}>
             <a href={href}>{name}</a>
-            <b>{percent(covered.total, of.total)}</b>
+            <b>{percentText(covered.total, of.total)}</b>
             <Bar parts={[{ look, count: covered.total }]} total={of.total} />
             <small>
               {shareText(covered, of)} {props.word}

@@ -6,7 +6,7 @@ import { NodeSearch } from '../parts/filter.js';
 import { Card, Empty } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { NODE_LOOKS, statesOf } from '../parts/look.js';
-import { parseSearch } from '../selector.js';
+import { parseSearch } from '../../readers/selector.js';
 import { hrefWith, useParameter } from '../state/address.js';
 import { useQuery } from '../state/query.js';
 import { figure } from '../wording.js';

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useId, useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
+import { kindText } from '../../phrases/node.js';
 import type { FleetMap } from '../../protocol/coverage.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
 import { Badge } from '../parts/badge.js';
@@ -8,7 +9,7 @@ import { NODE_LOOKS } from '../parts/look.js';
 import { navigate } from '../state/address.js';
 import { useCell } from '../state/cell.js';
 import { theme } from '../state/theme.js';
-import { KIND_WORDS, plural } from '../wording.js';
+import { plural } from '../wording.js';
 import { createPainter, gridFor } from './map-grid.js';
 
 type MapNode = FleetMap['nodes'][number];
@@ -55,7 +56,7 @@ export function NodeMap({ kernel, nodes }: { kernel: KernelKind; nodes: MapNode[
   const index = useMemo(() => nodes.findIndex(({ id }) => id === pointed?.id), [nodes, pointed]);
   const node = nodes[index];
   const { cellPx, columns, rows } = gridFor(nodes.length, widthPx);
-  const title = plural(nodes.length, `${KIND_WORDS[kernel]} node`);
+  const title = plural(nodes.length, `${kindText(kernel)} node`);
 
   useLayoutEffect(() => {
     paint.current = canvas.current && createPainter(canvas.current, { cellPx, columns, rows });

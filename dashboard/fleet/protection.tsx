@@ -1,10 +1,11 @@
 import type { VNode } from 'preact';
+import { percentText } from '../../phrases/counts.js';
 import type { CveCoverage, FleetSummary } from '../../protocol/coverage.js';
 import { addToTally, emptyTally, KernelKind } from '../../protocol/kernel-kind.js';
 import { Glyph } from '../parts/badge.js';
 import { Breakdown, type Share } from '../parts/figures.js';
 import { EXPOSURE_LOOKS, type Look, NODE_LOOKS, statesOf } from '../parts/look.js';
-import { figure, nodesText, percent, plural } from '../wording.js';
+import { figure, nodesText, plural } from '../wording.js';
 
 interface Finding extends Pick<Look, 'tone' | 'shape'> {
   headline: string;
@@ -84,7 +85,7 @@ export function Protection({ fleet }: { fleet: FleetSummary }): VNode {
           <p class="muted">{finding.detail}</p>
         </div>
         <p class="score">
-          <b>{percent(finding.shares[0]?.nodes.total ?? 0, fleet.nodes.total)}</b>
+          <b>{percentText(finding.shares[0]?.nodes.total ?? 0, fleet.nodes.total)}</b>
           <small>
             {worst ? 'protected' : 'patched'}, of {nodesText(fleet.nodes)}
           </small>

@@ -9,7 +9,7 @@ import { LabelLinks, NodeLink, PatchLinks } from '../parts/links.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { parseSearch } from '../selector.js';
+import { parseSearch } from '../../readers/selector.js';
 import { useChoice, useParameter } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 

@@ -1,4 +1,6 @@
 import type { VNode } from 'preact';
+import { FOREIGN_PATCH, loadedState } from '../../phrases/node.js';
+import { stackingText } from '../../phrases/patch.js';
 import type { LoadedObject, LoadedPatch } from '../../protocol/report.js';
 import { Badge } from '../parts/badge.js';
 import { Functions } from '../parts/functions.js';
@@ -6,6 +8,7 @@ import { Card, Empty } from '../parts/layout.js';
 import { PatchLink } from '../parts/links.js';
 import { type Look, NODE_LOOKS } from '../parts/look.js';
 import { Table } from '../parts/table.js';
+import { capitalised } from '../wording.js';
 
 const OBJECT_LOOKS: Readonly<Record<LoadedObject['state'], Look>> = {
   patched: NODE_LOOKS.patched,
@@ -13,10 +16,11 @@ const OBJECT_LOOKS: Readonly<Record<LoadedObject['state'], Look>> = {
   unpatched: { word: 'Not protected', tone: 'bad', shape: 'cross' },
 };
 
-function lookOf({ enabled, transition }: LoadedPatch): Look {
-  if (transition) return NODE_LOOKS.transition;
-  return enabled ? { ...NODE_LOOKS.patched, word: 'Enabled' } : { ...NODE_LOOKS.unpatched, word: 'Disabled' };
-}
+const LOADED_LOOKS: Readonly<Record<ReturnType<typeof loadedState>, Look>> = {
+  transition: NODE_LOOKS.transition,
+  enabled: { ...NODE_LOOKS.patched, word: 'Enabled' },
+  disabled: { ...NODE_LOOKS.unpatched, word: 'Disabled' },
+};
 
 export function PatchStack({ patches }: { patches: LoadedPatch[] }): VNode {
   return (
@@ -27,11 +31,11 @@ export function PatchStack({ patches }: { patches: LoadedPatch[] }): VNode {
       {patches.toReversed().map((patch) => (
         <div class="layer" key={patch.module}>
           <div class="row">
-            <h3>{patch.name === null ? 'Loaded by someone else' : <PatchLink name={patch.name} />}</h3>
-            <Badge look={lookOf(patch)} pill />
+            <h3>{patch.name === null ? capitalised(FOREIGN_PATCH) : <PatchLink name={patch.name} />}</h3>
+            <Badge look={LOADED_LOOKS[loadedState(patch)]} pill />
             <small>
               module <code>{patch.module}</code>
-              {patch.replace !== null && (patch.replace ? ' · cumulative' : ' · stacked')}
+              {patch.replace !== null && ` · ${stackingText(patch.replace)}`}
             </small>
           </div>
           <Table

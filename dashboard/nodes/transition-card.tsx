@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import { kindText } from '../../phrases/node.js';
 import type { Node } from '../../protocol/node.js';
 import { BlockerStacks } from '../parts/blockers.js';
 import { DialogButton, ReasonField } from '../parts/dialog.js';
@@ -7,7 +8,7 @@ import { Field, textOf } from '../parts/form.js';
 import { Callout, Card } from '../parts/layout.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { useSession } from '../state/session.js';
-import { figure, KIND_WORDS, plural } from '../wording.js';
+import { figure, plural, switchedText } from '../wording.js';
 
 interface TransitionProps {
   node: Node;
@@ -25,7 +26,7 @@ function ForceButton({ node, transition }: TransitionProps): VNode {
     <DialogButton
       route="forceNode"
       label="Force…"
-      title={`Force the transition on the ${KIND_WORDS[node.kernel]} node ${node.name}`}
+      title={`Force the transition on the ${kindText(node.kernel)} node ${node.name}`}
       confirm="Force the transition"
       danger
       mustType={typeable(node.name) ? node.name : node.id}
@@ -109,10 +110,8 @@ export function TransitionCard({ node, transition }: TransitionProps): VNode {
     >
       <div class="breakdown">
         <p>
-          <b>
-            {figure(switched)} of {plural(tasks, 'task')}
-          </b>{' '}
-          have switched. {blockerCount > 0 && `The transition waits for ${figure(blockerCount)}.`}
+          <b>{switchedText(transition)}</b> have switched.{' '}
+          {blockerCount > 0 && `The transition waits for ${figure(blockerCount)}.`}
         </p>
         <Bar
           total={tasks}

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
+import { kindText } from '../../phrases/node.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
-import { KIND_WORDS } from '../wording.js';
 import { type Look, SHAPES } from './look.js';
 
 export function Glyph({ look }: { look: Omit<Look, 'word'> }): VNode {
@@ -23,8 +23,8 @@ export function Badge({ look, pill = false }: { look: Look; pill?: boolean }): V
 export function KindTag({ kernel }: { kernel: KernelKind }): VNode {
   const title = kernel === 'linux' ? 'A real Linux kernel' : 'An in-process model of a kernel';
   return (
-    <span class={`kind ${KIND_WORDS[kernel]}`} title={title}>
-      {KIND_WORDS[kernel]}
+    <span class={`kind ${kindText(kernel)}`} title={title}>
+      {kindText(kernel)}
     </span>
   );
 }

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
+import { actorText, unquotedReason } from '../../phrases/event.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import { hrefWith } from '../state/address.js';
 import { useQuery } from '../state/query.js';
-import { actorText } from '../wording.js';
 import { Card, Empty } from './layout.js';
 import { Loaded } from './loaded.js';
 import { Time } from './time.js';
@@ -10,11 +10,12 @@ import { Time } from './time.js';
 const RECENT_EVENTS = 8;
 
 export function EventText({ event }: { event: AuditEvent }): VNode {
+  const reason = unquotedReason(event);
   return (
     <>
       <bdi>{event.message}</bdi>
       {event.kernel === 'in-process' && <span class="muted"> (simulated)</span>}
-      {event.reason && !event.message.includes(event.reason) && <q class="muted">{event.reason}</q>}
+      {reason && <q class="muted">{reason}</q>}
     </>
   );
 }

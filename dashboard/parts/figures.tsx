@@ -1,6 +1,8 @@
 import type { VNode } from 'preact';
+import { kindsIn } from '../../phrases/counts.js';
+import { kindText } from '../../phrases/node.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
-import { figure, KIND_WORDS, kindsIn, kindsText } from '../wording.js';
+import { figure, tallyText } from '../wording.js';
 import { Badge } from './badge.js';
 import type { Look } from './look.js';
 
@@ -16,7 +18,7 @@ export function NodeCount({ nodes }: { nodes: Tally }): VNode {
   return (
     <span class="count">
       <b>{figure(nodes.total)}</b>{' '}
-      {first && <small>{second ? `(${kindsText(nodes)})` : KIND_WORDS[first]}</small>}
+      {first && <small>{second ? `(${tallyText(nodes)})` : kindText(first)}</small>}
     </span>
   );
 }

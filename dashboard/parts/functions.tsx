@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import { functionText } from '../../phrases/patch.js';
 import type { PatchFunc } from '../../protocol/livepatch.js';
 import { plural } from '../wording.js';
 
@@ -9,8 +10,8 @@ export function Functions({ funcs }: { funcs: PatchFunc[] }): VNode {
   if (funcs.length === 0) return <span class="muted">no functions</span>;
   const list = (
     <span class="list">
-      {funcs.map(({ name, sympos }) => (
-        <code>{(sympos ?? 0) > 1 ? `${name},${sympos}` : name}</code>
+      {funcs.map((func) => (
+        <code>{functionText(func)}</code>
       ))}
     </span>
   );

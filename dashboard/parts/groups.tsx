@@ -1,4 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
+import { waitsForText } from '../../phrases/rollout.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
 import type { BlockerGroup, CauseGroup, NodeRef } from '../../protocol/rollout.js';
 import { nodesText } from '../wording.js';
@@ -33,7 +34,7 @@ export function GroupRow({ look, group, detail, children }: GroupProps): VNode {
 export function BlockerRow({ group }: { group: BlockerGroup }): VNode {
   return (
     <GroupRow look={{ ...NODE_LOOKS.stalled, word: 'Blocked' }} group={group}>
-      {group.nodes.total === 1 ? ' waits for ' : ' wait for '}
+      {` ${waitsForText(group)} `}
       <code class="strong">{group.comm}</code>
       {group.function !== null && (
         <>

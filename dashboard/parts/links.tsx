@@ -1,12 +1,13 @@
 import type { VNode } from 'preact';
+import { kindsIn } from '../../phrases/counts.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
 import type { NodeRef } from '../../protocol/rollout.js';
 import type { RouteName } from '../../protocol/routes.js';
 import type { Labels } from '../../protocol/text.js';
-import { labelTerm } from '../selector.js';
+import { labelTerm } from '../../readers/selector.js';
 import { hrefWith } from '../state/address.js';
 import { useMay } from '../state/session.js';
-import { figure, kindsIn } from '../wording.js';
+import { figure } from '../wording.js';
 import { KindTag } from './badge.js';
 
 const EXAMPLES = 3;

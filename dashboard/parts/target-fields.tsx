@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Labels } from '../../protocol/text.js';
-import { parseSelector } from '../selector.js';
+import { parseSelector } from '../../readers/selector.js';
 import { useParameter } from '../state/address.js';
 import { useQuery } from '../state/query.js';
 import { Field, textOf } from './form.js';

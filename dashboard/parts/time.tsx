@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
+import { agoText, timeLeftText } from '../../phrases/time.js';
 import { Cell, useCell } from '../state/cell.js';
-import { spanText } from '../wording.js';
 
 const STAMP = new Intl.DateTimeFormat('en-GB', { dateStyle: 'medium', timeStyle: 'long' });
 
@@ -11,10 +11,9 @@ setInterval(() => second.set(second.value + 1), 1000);
 export function Time({ at, ahead = false }: { at: string | number; ahead?: boolean }): VNode {
   useCell(second);
   const date = new Date(at);
-  const agoMs = Date.now() - date.getTime();
   return (
     <time dateTime={date.toISOString()} title={STAMP.format(date)}>
-      {ahead ? `${spanText(-agoMs)} left` : `${spanText(agoMs)} ago`}
+      {ahead ? timeLeftText(at) : agoText(at)}
     </time>
   );
 }

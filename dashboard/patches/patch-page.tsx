@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import { FUNCTIONS_UNKNOWN, NO_BUILDS, systemStatesText } from '../../phrases/patch.js';
 import type { Patch } from '../../protocol/patch.js';
 import { DialogButton, ReasonField } from '../parts/dialog.js';
 import { RecentEvents } from '../parts/events.js';
@@ -95,11 +96,7 @@ function Builds({ patch }: { patch: Patch }): VNode {
       <Table
         rows={patch.builds}
         rowKey={({ release, arch }) => `${release} ${arch}`}
-        empty={
-          <Empty title="No builds">
-            A real node needs a module for its exact kernel. Simulated nodes need none.
-          </Empty>
-        }
+        empty={<Empty title="No builds">{NO_BUILDS} A real node needs a module for its exact kernel.</Empty>}
         columns={{
           Kernel: ({ release }) => <code>{release}</code>,
           Architecture: ({ arch }) => arch,
@@ -129,7 +126,7 @@ function Contents({ patch }: { patch: Patch }): VNode {
             CVEs: patch.cves.length > 0 && <CveLinks ids={patch.cves} />,
             Kind: patch.replace ? 'Cumulative: it replaces earlier patches' : 'Stacked on earlier patches',
             Supersedes: patch.supersedes && <PatchLink name={patch.supersedes} />,
-            'System states': patch.states.map(({ id, version }) => `${id} (version ${version})`).join(', '),
+            'System states': systemStatesText(patch.states),
             Nodes: <a href={`/nodes?patch=${patch.name}`}>List the nodes that run it</a>,
             Added: <Stamp at={patch.createdAt} />,
           }}
@@ -139,9 +136,7 @@ function Contents({ patch }: { patch: Patch }): VNode {
         <Table
           rows={patch.objects ?? []}
           rowKey={({ name }) => name}
-          empty={
-            <Empty title="Not known yet">It is read from a build, or learned from the first node.</Empty>
-          }
+          empty={<Empty title="Not known yet">{FUNCTIONS_UNKNOWN}</Empty>}
           columns={{
             Object: ({ name }) => <code>{name}</code>,
             Functions: ({ funcs }) => <Functions funcs={funcs} />,

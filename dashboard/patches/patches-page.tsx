@@ -8,7 +8,7 @@ import { Empty, PageHead } from '../parts/layout.js';
 import { CveLinks, PatchLink, PatchLinks } from '../parts/links.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { splitTerms } from '../selector.js';
+import { splitTerms } from '../../readers/selector.js';
 import { navigate } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { useSession } from '../state/session.js';

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
-import { Document, isMap, parse, visit } from 'yaml';
-import { type NamedPolicy, Policy, type PolicyInput } from '../../protocol/policy.js';
+import { type NamedPolicy, Policy } from '../../protocol/policy.js';
 import { Refusal } from '../../protocol/problem.js';
+import { parseTypedPolicy, policyYaml } from '../../readers/policy.js';
 import { DialogButton } from '../parts/dialog.js';
 import { Field, NameField, textOf } from '../parts/form.js';
 import { Card, Empty, PageHead } from '../parts/layout.js';
@@ -11,12 +11,6 @@ import { Time } from '../parts/time.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { useSession } from '../state/session.js';
 import { PolicyFacts } from './policy-facts.js';
-
-function yamlOf(policy: Policy): string {
-  const document = new Document(policy);
-  visit(document, { Seq: (_, list) => void (list.flow = !list.items.some(isMap)) });
-  return document.toString({ flowCollectionPadding: false });
-}
 
 function PolicyEditor({ stored }: { stored?: NamedPolicy }): VNode {
   const { client } = useSession();
@@ -33,8 +27,8 @@ function PolicyEditor({ stored }: { stored?: NamedPolicy }): VNode {
 
   async function save(form: FormData): Promise<string> {
     const name = stored?.name ?? textOf(form, 'name') ?? '';
-    // Not trimmed: indentation counts, and an error names its line. The server checks the rest.
-    const body = (parse(String(form.get('policy'))) ?? {}) as PolicyInput;
+    // Not trimmed: indentation counts, and an error names its line.
+    const body = parseTypedPolicy(String(form.get('policy')));
     if (!stored) await refuseTakenName(name);
     await client.call('putPolicy', { params: { name }, body });
     return `Saved the policy ${name}.`;
@@ -58,7 +52,7 @@ function PolicyEditor({ stored }: { stored?: NamedPolicy }): VNode {
           name="policy"
           rows={13}
           spellcheck={false}
-          defaultValue={yamlOf(stored?.policy ?? Policy.parse({}))}
+          defaultValue={policyYaml(stored?.policy ?? Policy.parse({}))}
         />
       </Field>
     </DialogButton>

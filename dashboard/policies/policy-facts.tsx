@@ -1,15 +1,15 @@
 import type { VNode } from 'preact';
+import { onFailureText } from '../../phrases/rollout.js';
 import type { Policy } from '../../protocol/policy.js';
 import { Facts } from '../parts/layout.js';
 import { capitalised, plural } from '../wording.js';
 
 export function PolicyFacts({ policy }: { policy: Policy }): VNode {
-  const { spreadBy, approveBefore, windows, preflight, maxFailures } = policy;
+  const { spreadBy, approveBefore, windows, preflight } = policy;
   const onStall =
     policy.onStall === 'wait'
       ? 'keep waiting'
       : `reverse, with ${plural(policy.retries, 'retry', 'retries')}`;
-  const onFailure = policy.onFailure === 'pause' ? 'Pause' : 'Roll back';
   return (
     <Facts
       facts={{
@@ -17,7 +17,7 @@ export function PolicyFacts({ policy }: { policy: Policy }): VNode {
         'At once': `Up to ${policy.maxInFlight}${spreadBy ? `, and ${spreadBy.maxInFlight} in each ${spreadBy.label}` : ''}`,
         Soak: policy.soak,
         'On a stall': `After ${policy.transitionTimeout}, ${onStall}`,
-        'On failure': `${onFailure} ${maxFailures === 0 ? 'at the first' : `when more than ${maxFailures} fail`}`,
+        'On failure': onFailureText(policy),
         Approval: approveBefore?.length ? `Before wave ${approveBefore.join(', ')}` : null,
         Windows: windows?.length
           ? windows.map(({ days, from, to, zone }) => (

@@ -1,4 +1,6 @@
 import type { VNode } from 'preact';
+import { selectorText } from '../../phrases/node.js';
+import { groupsWorstFirst } from '../../phrases/preflight.js';
 import { Verdict } from '../../protocol/forecast.js';
 import type { Preflight, PreflightNode } from '../../protocol/preflight.js';
 import { Badge } from '../parts/badge.js';
@@ -12,15 +14,14 @@ import { Loaded } from '../parts/loaded.js';
 import { MEMBER_LOOKS, statesOf, VERDICT_LOOKS } from '../parts/look.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { selectorTerms } from '../selector.js';
+import { selectorTerms } from '../../readers/selector.js';
 import { hrefWith, useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { nodesText, plural, selectorText } from '../wording.js';
+import { nodesText, plural } from '../wording.js';
 import { PreflightBadge } from './preflights-page.js';
 
-const WORST_FIRST: readonly Verdict[] = ['reject', 'stall', 'unknown', 'ready'];
-
-function Causes({ preflight: { id, counts, groups } }: { preflight: Preflight }): VNode {
+function Causes({ preflight }: { preflight: Preflight }): VNode {
+  const { id, counts, groups } = preflight;
   const shares = statesOf(VERDICT_LOOKS).map((verdict) => ({
     look: VERDICT_LOOKS[verdict],
     nodes: counts[verdict],
@@ -33,13 +34,11 @@ function Causes({ preflight: { id, counts, groups } }: { preflight: Preflight })
         <Empty title={counts.total.total === 0 ? 'No node matches' : 'No node has answered yet'} />
       )}
       <ul class="groups">
-        {WORST_FIRST.flatMap((verdict) => groups.filter((group) => group.verdict === verdict)).map(
-          (group) => (
-            <GroupRow look={VERDICT_LOOKS[group.verdict]} group={group} detail={group.reason}>
-              : <code class="strong">{group.cause}</code>
-            </GroupRow>
-          ),
-        )}
+        {groupsWorstFirst(preflight).map((group) => (
+          <GroupRow look={VERDICT_LOOKS[group.verdict]} group={group} detail={group.reason}>
+            : <code class="strong">{group.cause}</code>
+          </GroupRow>
+        ))}
       </ul>
       <small>
         A forecast samples each node. It cannot see a thread that arrives later, or a callback that fails.

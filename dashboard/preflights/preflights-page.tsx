@@ -1,4 +1,6 @@
 import type { VNode } from 'preact';
+import { actorText } from '../../phrases/event.js';
+import { selectorText } from '../../phrases/node.js';
 import type { PreflightSummary } from '../../protocol/preflight.js';
 import { Badge } from '../parts/badge.js';
 import { Check, FormError, onSubmitted } from '../parts/form.js';
@@ -11,7 +13,6 @@ import { useAction } from '../state/action.js';
 import { navigate } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { useMay, useSession } from '../state/session.js';
-import { actorText, selectorText } from '../wording.js';
 
 export function PreflightBadge({ state }: Pick<PreflightSummary, 'state'>): VNode {
   // Done is not green: it says nothing of the verdicts.

@@ -1,10 +1,11 @@
 import type { VNode } from 'preact';
+import { selectorText } from '../../phrases/node.js';
+import { waveText } from '../../phrases/rollout.js';
 import type { Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
-import { selectorText } from '../wording.js';
 import { RolloutControls } from './controls.js';
 import { Obstacles } from './obstacles.js';
 import { memberShares, RolloutBadge, Standing } from './standing.js';
@@ -24,7 +25,7 @@ function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
           </h2>
           <RolloutBadge rollout={rollout} />
           <span class="muted">
-            wave {rollout.wave} of {rollout.waves.length} · {selectorText(rollout.selector)}
+            wave {waveText(rollout)} · {selectorText(rollout.selector)}
           </span>
         </div>
         <RolloutControls rollout={rollout} />

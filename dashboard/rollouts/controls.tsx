@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useRef } from 'preact/hooks';
+import { selectorText } from '../../phrases/node.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import { Glyph } from '../parts/badge.js';
 import { DialogButton, ReasonField } from '../parts/dialog.js';
@@ -7,7 +8,7 @@ import { textOf } from '../parts/form.js';
 import { ROLLOUT_LOOKS } from '../parts/look.js';
 import { announceFailure, useAction } from '../state/action.js';
 import { useMay, useSession } from '../state/session.js';
-import { nodesText, selectorText } from '../wording.js';
+import { nodesText } from '../wording.js';
 import { tallyOf } from './standing.js';
 
 /** Whoever is trying to stop a rollout must soon learn that it may not have worked. */

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
+import { selectorText } from '../../phrases/node.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { DryRun, RolloutInput } from '../../protocol/rollout.js';
 import { ReasonField } from '../parts/dialog.js';
@@ -15,7 +16,7 @@ import { useAction } from '../state/action.js';
 import { navigate } from '../state/address.js';
 import { useQuery } from '../state/query.js';
 import { useMay, useSession } from '../state/session.js';
-import { nodesText, selectorText } from '../wording.js';
+import { nodesText } from '../wording.js';
 
 interface Plan {
   input: RolloutInput;

@@ -1,13 +1,15 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import UPlot from 'uplot';
+import { kindsIn } from '../../phrases/counts.js';
+import { kindText } from '../../phrases/node.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
 import type { ProgressPoint, Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { useWidth } from '../parts/layout.js';
 import { useCell } from '../state/cell.js';
 import { theme, themeColour } from '../state/theme.js';
-import { figure, KIND_WORDS, kindsIn, nodesText } from '../wording.js';
+import { figure, nodesText } from '../wording.js';
 import { tallyOf } from './standing.js';
 import 'uplot/dist/uPlot.min.css';
 
@@ -125,7 +127,7 @@ export function ProgressPlot({ rollout, points }: { rollout: Rollout; points: Pr
               <path d="M0 2h26" stroke-dasharray={DASHES[line.measure][line.kernel].join(' ')} />
             </svg>{' '}
             {line.measure === 'patched' ? 'Patched or soaking' : 'Failed'}{' '}
-            <b>{figure(last?.[line.measure][line.kernel] ?? 0)}</b> <small>{KIND_WORDS[line.kernel]}</small>
+            <b>{figure(last?.[line.measure][line.kernel] ?? 0)}</b> <small>{kindText(line.kernel)}</small>
           </span>
         ))}
       </figcaption>

@@ -1,4 +1,6 @@
 import type { VNode } from 'preact';
+import { actorText } from '../../phrases/event.js';
+import { selectorText } from '../../phrases/node.js';
 import { MemberState, type Rollout } from '../../protocol/rollout.js';
 import { Badge } from '../parts/badge.js';
 import { RecentEvents } from '../parts/events.js';
@@ -13,7 +15,7 @@ import { Time } from '../parts/time.js';
 import { PolicyFacts } from '../policies/policy-facts.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { actorText, nodesText, selectorText } from '../wording.js';
+import { nodesText } from '../wording.js';
 import { RolloutControls } from './controls.js';
 import { Obstacles } from './obstacles.js';
 import { ProgressPlot } from './progress-plot.js';

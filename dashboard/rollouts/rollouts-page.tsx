@@ -1,4 +1,6 @@
 import type { VNode } from 'preact';
+import { actorText } from '../../phrases/event.js';
+import { selectorText } from '../../phrases/node.js';
 import { type RolloutQuery, RolloutState } from '../../protocol/rollout.js';
 import { Filter, wordsOf } from '../parts/filter.js';
 import { Empty, PageHead } from '../parts/layout.js';
@@ -8,7 +10,7 @@ import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { actorText, kindsText, selectorText, shareText } from '../wording.js';
+import { tallyText, shareText } from '../wording.js';
 import { CountsBar, RolloutBadge, tallyOf } from './standing.js';
 
 export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNode {
@@ -36,7 +38,7 @@ export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNo
             <CountsBar counts={rollout.counts} />
             <small>
               {shareText(tallyOf(rollout, 'patched'), tallyOf(rollout, 'total'))} patched
-              {rollout.counts.failed > 0 && `, ${kindsText(tallyOf(rollout, 'failed'))} failed`}
+              {rollout.counts.failed > 0 && `, ${tallyText(tallyOf(rollout, 'failed'))} failed`}
             </small>
           </div>
         ),

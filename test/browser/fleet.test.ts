@@ -68,7 +68,7 @@ describe('the fleet page', () => {
     await shows(card(page, 'Coverage by kernel release'), '6.12.0-sim 100% 3 of 3 simulated nodes patched');
 
     await page.getByRole('link', { name: /^Exposed/ }).click();
-    await shows(page.getByRole('table'), /Last seen db-1 simulated Exposed none 6\.1\.0-sim \d+ s ago$/);
+    await shows(page.getByRole('table'), /Last seen db-1 simulated Exposed none 6\.1\.0-sim \d+s ago$/);
     const [download] = await Promise.all([page.waitForEvent('download'), button(page, 'Export CSV').click()]);
     expect(download.suggestedFilename()).toBe(`${CVE}.csv`);
     expect(await readFile(await download.path(), 'utf8')).toMatch(/db-1.*exposed/);
@@ -164,6 +164,6 @@ describe('the map at 10,000 nodes', () => {
     await page.keyboard.type(' HOST-012');
     await page.getByRole('application', { name: 'Map of 1 simulated node' }).waitFor();
     await page.getByRole('link', { name: 'As a list' }).click();
-    await shows(page.getByRole('table'), /Last seen host-01207 simulated Unpatched [^]*rack=7 \d+ \w+ ago$/);
+    await shows(page.getByRole('table'), /Last seen host-01207 simulated Unpatched [^]*rack=7 \d\w+ ago$/);
   });
 });

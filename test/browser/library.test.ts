@@ -85,6 +85,9 @@ describe('policies', () => {
     await button(page, 'Edit').click();
     await save((await dialog.getByLabel('as YAML').inputValue()).replace('soak: 1h', 'soak: 2h'));
     await shows(card(page, 'nightly'), /Soak 2h.*Mon 22:00–03:00/);
+    await button(page, 'Edit').click();
+    await save('onFailure: Rollback\nwaves: 1, 10 %, 100%');
+    await shows(card(page, 'nightly'), /Waves 1 → 10% → 100%.*Roll back at the first/);
     await confirm(page, 'Delete');
     await shows(page.locator('main'), 'No stored policies');
 

@@ -60,6 +60,17 @@ describe('every flag has a KLPFLEET_* variable', () => {
     expect(JSON.parse((await probe(variables)).stdout)).toEqual({ ...defaults, ...flags });
   });
 
+  test('labels that a space joins stay one label, with a warning', async () => {
+    for (const result of [
+      await probe({}, '--label', 'role=web zone=a'),
+      await probe({ LABEL: 'role=web zone=a' }),
+    ]) {
+      expect(JSON.parse(result.stdout).label).toEqual({ role: 'web zone=a' });
+      expect(result.stderr).toMatch(/^warning: --label: this is one label, "role", .*comma/);
+    }
+    expect((await probe({}, '--label', 'city=New York, zone=a=1')).stderr).toBe('');
+  });
+
   test('a flag takes the place of its variable, a list too', async () => {
     const { stdout } = await probe(
       { PORT: 'x', LABEL: 'a=1' },

@@ -9,8 +9,7 @@ import {
   visit,
   type YAMLError,
 } from 'yaml';
-import { FileError, mistakeAt } from './input-file.js';
-import { NOT_TEXT } from './text-file.js';
+import { mistakeAt, NOT_TEXT, TextError } from './text-error.js';
 
 /** Aliases can multiply a small file, so these count what it expands to. */
 const MAX_ENTRIES = 500_000;
@@ -32,11 +31,11 @@ const CODE_FENCE = /^```\w*[ \t]*$/gm;
 const JSON_COMMENT = new RegExp(String.raw`(${QUOTED})|//.*|/\*[^]*?(?:\*/|$)`, 'g');
 
 /** Outside quotes, drops what comes along from a web page, and an editor's comments in JSON. */
-function tidy(text: string, path: string): string {
+function tidy(text: string, origin: string): string {
   const spaced = text
     .replace(CODE_FENCE, '')
     .replace(ODD_SPACE, (_, quoted?: string, unseen?: string) => quoted ?? (unseen ? '' : ' '));
-  if (!/\.json$/i.test(path)) return spaced;
+  if (!/\.json$/i.test(origin)) return spaced;
   return spaced.replace(JSON_COMMENT, (match, quoted?: string) => quoted ?? match.replace(/[^\n]/g, ' '));
 }
 
@@ -53,13 +52,13 @@ function syntaxCause({ code, message }: YAMLError, lineText: string): string {
   return message;
 }
 
-/** Parses YAML, of which JSON is a part. */
-export function parseOutline(source: string, path: string): Entry {
-  const text = tidy(source, path);
+/** Parses YAML, of which JSON is a part. An `origin` that ends in `.json` may hold `//` comments. */
+export function parseYamlTree(source: string, origin: string): Entry {
+  const text = tidy(source, origin);
   const lineCounter = new LineCounter();
   const end = text.trimEnd().length;
   const lineAt = (offset = 0): number => Math.max(1, lineCounter.linePos(Math.min(offset, end)).line);
-  const mistake = (line: number, cause: string): FileError => new FileError(mistakeAt(path, line, cause));
+  const mistake = (line: number, cause: string): TextError => new TextError(mistakeAt(origin, line, cause));
 
   // The core schema even where a file declares YAML 1.1, which reads 22:00 as 1320 and 010 as 8.
   const all = parseAllDocuments(text, {
@@ -76,7 +75,7 @@ export function parseOutline(source: string, path: string): Entry {
     throw mistake(line, syntaxCause(error, text.split('\n')[line - 1] ?? ''));
   }
   const [document, second] = all.filter(({ contents }) => !isScalar(contents) || contents.value !== null);
-  if (!document) throw new FileError(`${path}: the file is empty`);
+  if (!document) throw new TextError(`${origin}: the file is empty`);
   if (second) throw mistake(lineAt(second.range[0]), 'a second document starts here, and a file holds one');
 
   // The library would search the whole document again for each alias.

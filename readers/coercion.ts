@@ -1,5 +1,5 @@
 import type * as z from 'zod';
-import { type Entry, nearestEntry } from './outline.js';
+import { type Entry, nearestEntry } from './yaml-tree.js';
 
 type Issue = z.core.$ZodIssue;
 
@@ -7,7 +7,7 @@ const YES = /^(true|yes|on)$/i;
 const NO = /^(false|no|off)$/i;
 
 /** The issues of every branch of a union, with their paths from the root. */
-function flatten(issues: readonly Issue[], prefix: PropertyKey[] = []): Issue[] {
+export function flatten(issues: readonly Issue[], prefix: PropertyKey[] = []): Issue[] {
   return issues.flatMap((issue) => {
     const path = [...prefix, ...issue.path];
     return issue.code === 'invalid_union' ? flatten(issue.errors.flat(), path) : [{ ...issue, path }];
@@ -22,7 +22,7 @@ function listOf(entry: Entry): Entry[] {
 }
 
 /** What the author can only have meant, given what the schema wants there. Undefined if that is unclear. */
-function readingOf(entry: Entry, issue: Issue): Entry['value'] {
+function coercedValue(entry: Entry, issue: Issue): Entry['value'] {
   const { value } = entry;
   const word = entry.written.trim();
   if (issue.code === 'invalid_value') {
@@ -49,15 +49,15 @@ function readingOf(entry: Entry, issue: Issue): Entry['value'] {
  * YAML guesses a value's type from its looks. This reads each value that the schema refused again, as
  * the type that the schema wants, and says whether anything changed.
  */
-export function reread(root: Entry, issues: readonly Issue[], done: Set<Entry>): boolean {
+export function coerce(root: Entry, issues: readonly Issue[], done: Set<Entry>): boolean {
   const doneBefore = done.size;
   for (const issue of flatten(issues)) {
     const { entry, exact } = nearestEntry(root, issue.path);
     if (!exact || done.has(entry)) continue;
     // A key with nothing after it counts as left out.
-    const reading = entry.value === null ? undefined : readingOf(entry, issue);
-    if (reading === undefined && entry.value !== null) continue;
-    entry.value = reading;
+    const coerced = entry.value === null ? undefined : coercedValue(entry, issue);
+    if (coerced === undefined && entry.value !== null) continue;
+    entry.value = coerced;
     done.add(entry);
   }
   return done.size > doneBefore;

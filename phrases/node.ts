@@ -1,0 +1,24 @@
+import type { KernelKind } from '../protocol/kernel-kind.js';
+import type { LoadedPatch } from '../protocol/report.js';
+import type { Labels } from '../protocol/text.js';
+
+export const FOREIGN_PATCH = 'loaded by someone else';
+
+export function kindText(kernel: KernelKind): string {
+  return kernel === 'linux' ? 'real' : 'simulated';
+}
+
+export function labelsText(labels: Labels): string {
+  return Object.entries(labels)
+    .map(([key, value]) => `${key}=${value}`)
+    .join(',');
+}
+
+export function selectorText(selector: Labels): string {
+  return labelsText(selector) || 'every node';
+}
+
+/** During a transition, `enabled` says only where the patch is heading. */
+export function loadedState({ enabled, transition }: LoadedPatch): 'transition' | 'enabled' | 'disabled' {
+  return transition ? 'transition' : enabled ? 'enabled' : 'disabled';
+}
