@@ -1,6 +1,7 @@
 import { waveText } from '../phrases/rollout.js';
 import type { Client } from '../protocol/client.js';
 import type { BlockerGroup, Rollout } from '../protocol/rollout.js';
+import { IN_FLIGHT_MEMBERS } from '../protocol/states.js';
 import { pollUntil } from './operator/retry.js';
 import type { Output } from './terminal.js';
 import { fields, isInteractive, type Line, paragraphs, print, toned } from './views/layout.js';
@@ -83,16 +84,16 @@ export async function followRollout(
 ): Promise<Rollout> {
   const display = isInteractive(output) ? terminalDisplay(output) : logDisplay(output);
 
-  async function look(signal: AbortSignal): Promise<Rollout> {
+  async function refresh(signal: AbortSignal): Promise<Rollout> {
     const rollout = await client.call('getRollout', { params: { id }, signal });
-    const inTransition = !hasStopped(rollout) && rollout.counts.applying + rollout.counts.rolling_back > 0;
+    const inTransition = !hasStopped(rollout) && IN_FLIGHT_MEMBERS.some((state) => rollout.counts[state] > 0);
     const groups = inTransition ? (await client.call('listBlockers', { params: { id }, signal })).items : [];
     display.show({ rollout, blockers: groups.slice(0, MAX_BLOCKER_GROUPS) });
     return rollout;
   }
 
   try {
-    return await pollUntil(look, hasStopped, {
+    return await pollUntil(refresh, hasStopped, {
       signal,
       onOutage: ({ message }) => display.warn(`Trying again: ${message}`),
     });

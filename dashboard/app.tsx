@@ -5,7 +5,7 @@ import { Empty } from './parts/layout.js';
 import { Skeleton } from './parts/loaded.js';
 import { Shell } from './shell.js';
 import { SignIn } from './sign-in.js';
-import { useCell } from './state/cell.js';
+import { useObservable } from './state/observable.js';
 import { LiveFeed } from './state/live-feed.js';
 import { type Session, SessionContext, signOut, signOutIfRefused, token } from './state/session.js';
 import { errorText } from './wording.js';
@@ -20,17 +20,17 @@ function SignedIn({ secret }: { secret: string }): VNode {
     const client = createClient(location.origin, secret);
     const mounted = new AbortController();
     let retry: number | undefined;
-    async function greet(): Promise<void> {
+    async function identify(): Promise<void> {
       try {
         const me = await client.call('whoami', { signal: mounted.signal });
         setSession({ client, me, feed: new LiveFeed(client) });
       } catch (cause) {
         if (mounted.signal.aborted || signOutIfRefused(cause)) return;
         setError(cause);
-        retry = setTimeout(() => void greet(), RETRY_MS);
+        retry = setTimeout(() => void identify(), RETRY_MS);
       }
     }
-    void greet();
+    void identify();
     return () => {
       mounted.abort();
       clearTimeout(retry);
@@ -46,7 +46,7 @@ function SignedIn({ secret }: { secret: string }): VNode {
     );
   }
   return (
-    <main class="gate">
+    <main class="signed-out">
       {error ? (
         <Empty title="Not connected">
           <p role="alert">{errorText(error)} Trying again.</p>
@@ -60,6 +60,6 @@ function SignedIn({ secret }: { secret: string }): VNode {
 }
 
 export function App(): VNode {
-  const secret = useCell(token);
+  const secret = useObservable(token);
   return secret === null ? <SignIn /> : <SignedIn key={secret} secret={secret} />;
 }

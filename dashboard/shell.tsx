@@ -7,7 +7,7 @@ import { Time } from './parts/time.js';
 import { pageAt, SECTIONS } from './sections.js';
 import { notice } from './state/action.js';
 import { address } from './state/address.js';
-import { useCell } from './state/cell.js';
+import { useObservable } from './state/observable.js';
 import { signOut, useSession } from './state/session.js';
 import { switchTheme, theme } from './state/theme.js';
 
@@ -15,8 +15,8 @@ const NOTICE_MS = 6000;
 
 function Freshness(): VNode {
   const { feed } = useSession();
-  const connected = useCell(feed.connected);
-  if (useCell(feed.staleSinceMs) !== null) {
+  const connected = useObservable(feed.connected);
+  if (useObservable(feed.staleSinceMs) !== null) {
     return <Badge look={{ word: 'Stale', tone: 'warn', shape: 'triangle' }} />;
   }
   if (connected) return <Badge look={{ word: 'Live', tone: 'good', shape: 'ring' }} />;
@@ -24,7 +24,7 @@ function Freshness(): VNode {
 }
 
 function StaleWarning(): VNode | null {
-  const sinceMs = useCell(useSession().feed.staleSinceMs);
+  const sinceMs = useObservable(useSession().feed.staleSinceMs);
   if (sinceMs === null) return null;
   return (
     <div class="stale" role="alert">
@@ -40,7 +40,7 @@ function StaleWarning(): VNode | null {
 }
 
 function Notice(): VNode {
-  const current = useCell(notice);
+  const current = useObservable(notice);
   useEffect(() => {
     // A failure stays until it is dismissed.
     const timer = current?.failed ? undefined : setTimeout(() => notice.set(null), NOTICE_MS);
@@ -72,8 +72,8 @@ function Page({ path }: { path: string }): VNode {
 
 export function Shell(): VNode {
   const { me } = useSession();
-  const { pathname } = useCell(address);
-  const otherTheme = useCell(theme) === 'dark' ? 'Light' : 'Dark';
+  const { pathname } = useObservable(address);
+  const otherTheme = useObservable(theme) === 'dark' ? 'Light' : 'Dark';
   const main = useRef<HTMLElement>(null);
   const focusedPath = useRef(pathname);
 

@@ -2,14 +2,14 @@ import type { VNode } from 'preact';
 import logo from './logo.svg';
 import { Field, FormError, onSubmitted, textOf } from './parts/form.js';
 import { useTitle } from './parts/layout.js';
-import { useCell } from './state/cell.js';
+import { useObservable } from './state/observable.js';
 import { signIn, signOutReason } from './state/session.js';
 
 export function SignIn(): VNode {
   useTitle('Sign in');
-  const reason = useCell(signOutReason);
+  const reason = useObservable(signOutReason);
   return (
-    <main class="gate">
+    <main class="signed-out">
       <form class="card form" onSubmit={onSubmitted((form) => signIn(textOf(form, 'token') ?? ''))}>
         <img src={logo} alt="" width="40" height="40" />
         <h1>Sign in to klpfleet</h1>

@@ -13,7 +13,7 @@ import { readTrustedKey } from './agent-run.js';
 
 const TONES = { ok: 'good', warn: 'warn', fail: 'bad' } as const;
 
-function troubleOf(attempt: Promise<unknown>): Promise<string | null> {
+function failureText(attempt: Promise<unknown>): Promise<string | null> {
   return attempt.then(() => null, errorText);
 }
 
@@ -40,7 +40,7 @@ async function examineLinux(state: AgentState, status: Status | null): Promise<F
           'trusted keys',
           keys.join(', '),
           'fail',
-          await troubleOf(Promise.all(keys.map(readTrustedKey))),
+          await failureText(Promise.all(keys.map(readTrustedKey))),
         )
       : finding(
           'trusted keys',
@@ -99,7 +99,7 @@ async function examineServer(flags: ConnectionFlags, status: Status | null): Pro
     });
     await transport.ping().finally(() => transport.close());
   };
-  const trouble = await troubleOf(ping());
+  const trouble = await failureText(ping());
   return finding('server', `${server} answers`, 'fail', trouble && `${server}: ${trouble}`);
 }
 
@@ -109,7 +109,7 @@ export async function doctor(
   output: Output,
 ): Promise<void> {
   const reading = folder.read();
-  const stateTrouble = await troubleOf(reading);
+  const stateTrouble = await failureText(reading);
   const state = await reading.catch(emptyState);
   const status = await folder.readStatus().catch(() => null);
   const findings = [

@@ -5,7 +5,7 @@ import { CveId } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
 import {
-  acting,
+  sessionAction,
   choiceOption,
   collect,
   listCommand,
@@ -58,15 +58,17 @@ export function register(program: Command): void {
   const named = (verb: string): Command =>
     group.command(verb).argument('<cve>', 'such as CVE-2024-1086', checked(CveId));
 
-  listCommand(group.command('list'), 'List the CVEs that patches close', ['cve list']).action(acting(list));
+  listCommand(group.command('list'), 'List the CVEs that patches close', ['cve list']).action(
+    sessionAction(list),
+  );
   const examples = ['cve show CVE-2024-1086 --exposure exposed', 'cve show CVE-2024-1086 --check'];
   listCommand(named('show'), 'Count and list protected, exposed and unknown nodes', examples, 50)
     .addOption(choiceOption('--exposure <exposure>', 'list only these nodes', Exposure))
     .option('--check', 'exit with 3 unless every node is protected')
-    .action(acting(show));
+    .action(sessionAction(show));
   serverCommand(named('export'), "Write every node's exposure as CSV that is safe in a spreadsheet", [
     'cve export CVE-2024-1086 --output coverage.csv',
   ])
     .option('-o, --output <file>', 'instead of stdout')
-    .action(acting(exportCsv));
+    .action(sessionAction(exportCsv));
 }

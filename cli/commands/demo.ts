@@ -8,7 +8,7 @@ import { wholeNumber } from '../flags.js';
 import { connect } from '../operator/connection.js';
 import { terminalOf } from '../program.js';
 import { addApiFlags, type ApiFlags, apiSettings, runApi } from '../server/api-part.js';
-import { establishTokens, generateAdminToken } from '../server/first-tokens.js';
+import { ensureFirstTokens, generateAdminToken } from '../server/first-tokens.js';
 import { Lifetime } from '../server/lifetime.js';
 import { addStorageFlags, openStorage, type StorageFlags } from '../server/storage.js';
 import { addWebhookFlag } from '../server/webhook-flag.js';
@@ -25,7 +25,7 @@ async function temporaryFolder(lifetime: Lifetime): Promise<string> {
   return folder;
 }
 
-function wayIn(url: string, token: string): string {
+function signInText(url: string, token: string): string {
   return `  URL        ${url}
   Token      ${token}
   Dashboard  ${url}/#token=${encodeURIComponent(token)}
@@ -38,14 +38,14 @@ async function demo(flags: Flags, output: Output, lifetime: Lifetime): Promise<v
   const settings = await apiSettings(flags);
   const data = flags.data ?? (await temporaryFolder(lifetime));
   const storage = await openStorage({ ...flags, data }, lifetime, { shared: false });
-  const { secret } = (await establishTokens(storage, data)) ?? (await generateAdminToken(storage, data));
+  const { secret } = (await ensureFirstTokens(storage, data)) ?? (await generateAdminToken(storage, data));
   await runWorker(flags, storage, lifetime);
   const url = await runApi(settings, { ...flags, orAnyPort: true }, storage, lifetime);
   const moved = flags.port !== 0 && Number(new URL(url).port || 80) !== flags.port;
   output.write(
     `klpfleet is running${moved ? `, though not on port ${flags.port}, which is in use` : ''}.\n\n`,
   );
-  output.write(`${wayIn(url, secret)}\n`);
+  output.write(`${signInText(url, secret)}\n`);
 
   const client = connect(url, secret);
   const { patch, nodes, patched } = await runExample({ client, url, seed: flags.seed, output, lifetime });
@@ -55,7 +55,7 @@ async function demo(flags: Flags, output: Output, lifetime: Lifetime): Promise<v
     process.exitCode = EXIT.ok;
     return;
   }
-  output.write(`\nThe demo stays up until Ctrl-C.\n\n${wayIn(url, secret)}\n`);
+  output.write(`\nThe demo stays up until Ctrl-C.\n\n${signInText(url, secret)}\n`);
   output.write('For the other commands, set KLPFLEET_URL and KLPFLEET_TOKEN to the first two.\n');
   await lifetime.ended;
 }

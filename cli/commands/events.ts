@@ -4,9 +4,9 @@ import { unquotedReason } from '../../phrases/event.js';
 import type { Client } from '../../protocol/client.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
-import { persist, within } from '../operator/retry.js';
+import { retry, withTimeout } from '../operator/retry.js';
 import { nodeId, rolloutId } from '../operator/references.js';
-import { acting, collect, listCommand, type Paging, type Session } from '../operator/session.js';
+import { sessionAction, collect, listCommand, type Paging, type Session } from '../operator/session.js';
 import { safeLine } from '../terminal.js';
 import { columns, type Line, print, table } from '../views/layout.js';
 import { timeText } from '../views/wording.js';
@@ -36,7 +36,7 @@ async function recentEvents(source: EventSource, seen: Set<string>): Promise<Aud
 
 /** Calls `onChange` as the stream opens and whenever it says anything, until it ends or is due for renewal. */
 async function listen(client: Client, onChange: () => Promise<void>): Promise<void> {
-  await within(STREAM_MS, undefined, async (signal) => {
+  await withTimeout(STREAM_MS, undefined, async (signal) => {
     const reader = (await client.open('stream', { signal })).body?.getReader();
     try {
       do await onChange();
@@ -69,7 +69,7 @@ async function follow(session: Session, source: EventSource, limit: number): Pro
     seen = new Set(recent.map(({ id }) => id));
   }
   for (;;) {
-    await persist(() => listen(session.client, catchUp), {
+    await retry(() => listen(session.client, catchUp), {
       onOutage: ({ message }) => session.note(`Trying again: ${message}`),
     });
     await sleep(REOPEN_MS);
@@ -99,5 +99,5 @@ export function register(program: Command): void {
     .option('--patch <name>', 'only of this patch')
     .option('--type <type>', 'a whole type, or its start up to the dot')
     .option('-f, --follow', 'print new ones until Ctrl-C; with --json, one on each line')
-    .action(acting(events));
+    .action(sessionAction(events));
 }

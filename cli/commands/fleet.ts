@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { type FilterFlags, filtering, filterOf } from '../operator/node-filter.js';
-import { acting, serverCommand, type Session, withExamples } from '../operator/session.js';
+import { type FilterFlags, addFilterFlags, filterOf } from '../operator/node-filter.js';
+import { sessionAction, serverCommand, type Session, withExamples } from '../operator/session.js';
 import { fleetView, mapView } from '../views/coverage.js';
 
 async function summary(session: Session): Promise<void> {
@@ -21,8 +21,8 @@ export function register(program: Command): void {
     group.command('summary', { isDefault: true }),
     'Coverage by CVE, patch and release (the default)',
     ['fleet --json'],
-  ).action(acting(summary));
-  filtering(
+  ).action(sessionAction(summary));
+  addFilterFlags(
     serverCommand(group.command('map'), 'One character for each node', ['fleet map --selector zone=eu-1']),
-  ).action(acting(map));
+  ).action(sessionAction(map));
 }

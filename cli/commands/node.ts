@@ -4,11 +4,11 @@ import { kindText } from '../../phrases/node.js';
 import { ForceInput, type Node } from '../../protocol/node.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
-import { type FilterFlags, filtering, filterOf } from '../operator/node-filter.js';
+import { type FilterFlags, addFilterFlags, filterOf } from '../operator/node-filter.js';
 import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { nodeId } from '../operator/references.js';
 import {
-  acting,
+  sessionAction,
   listCommand,
   reasonOption,
   serverCommand,
@@ -60,7 +60,7 @@ async function resolve(session: Session, reference: string, { reason }: { reason
   session.show(node, `Cleared the conflict of ${node.name}.`);
 }
 
-async function report(
+async function showOutcome(
   session: Session,
   node: Node,
   receipt: { id: string },
@@ -77,7 +77,7 @@ async function report(
   if (!action?.ok) throw new CommandFailure('The node could not do it.', EXIT.trouble);
 }
 
-function asking(
+function transitionAction(
   route: 'reverseNode' | 'signalNode',
 ): (session: Session, reference: string, flags: ActionFlags) => Promise<void> {
   return async (session, reference, flags) => {
@@ -86,7 +86,7 @@ function asking(
       params: { id: node.id },
       body: { reason: flags.reason },
     });
-    await report(session, node, receipt, flags);
+    await showOutcome(session, node, receipt, flags);
   };
 }
 
@@ -125,7 +125,7 @@ async function force(
   }
   if (!flags.yes) await confirmForce(session, node);
   const body = { reason: flags.reason, clearedBy: flags.clearedBy };
-  await report(
+  await showOutcome(
     session,
     node,
     await session.client.call('forceNode', { params: { id: node.id }, body }),
@@ -143,21 +143,21 @@ export function register(program: Command): void {
       .option('-w, --wait', "wait for the node's answer; exit with 3 if it could not do it")
       .addOption(timeoutOption().default('2m'));
 
-  filtering(
+  addFilterFlags(
     listCommand(group.command('list'), 'List nodes', [
       'node list --selector role=db',
       'node list --status stalled',
     ]),
-  ).action(acting(list));
+  ).action(sessionAction(list));
   serverCommand(group.command('show <node>'), "Show its patches and its blockers' stacks", [
     'node show db-7',
-  ]).action(acting(show));
+  ]).action(sessionAction(show));
   action('signal', 'Send SIGSTOP and SIGCONT to its blocking user tasks', 'db-7 --wait')
     .addOption(reasonOption())
-    .action(acting(asking('signalNode')));
+    .action(sessionAction(transitionAction('signalNode')));
   action('reverse', 'Reverse its open transition', 'db-7 --wait')
     .addOption(reasonOption())
-    .action(acting(asking('reverseNode')));
+    .action(sessionAction(transitionAction('reverseNode')));
   action(
     'force',
     'Force its open transition; it then needs a reboot',
@@ -170,17 +170,17 @@ export function register(program: Command): void {
       checked(ForceInput.shape.clearedBy),
     )
     .option('--yes', "do not ask for the node's name")
-    .action(acting(force));
+    .action(sessionAction(force));
   serverCommand(
     group.command('resolve-conflict <node>'),
     'Clear the flag once its clone has its own identity',
     ['node resolve-conflict db-7'],
   )
     .addOption(reasonOption())
-    .action(acting(resolve));
+    .action(sessionAction(resolve));
   serverCommand(
     group.command('delete <node>'),
     'Forget it and revoke its credential; its patches stay loaded',
     ['node delete db-7'],
-  ).action(acting(remove));
+  ).action(sessionAction(remove));
 }

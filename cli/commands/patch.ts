@@ -5,7 +5,7 @@ import { checked, repeatableOption } from '../flags.js';
 import { addPatch } from '../operator/patch-add.js';
 import { attachFiles, makeKeyPair, signModules } from '../operator/patch-signing.js';
 import {
-  acting,
+  sessionAction,
   listCommand,
   localCommand,
   reasonOption,
@@ -66,38 +66,42 @@ export function register(program: Command): void {
     .option('--supersedes <name>', 'the patch that it follows', checked(Name))
     .option('--allow-drops', 'it is meant to drop functions or states of the patch that it follows')
     .option('--stacked', 'it does not replace earlier patches; needed only if the module does not say')
-    .action(acting(addPatch));
+    .action(sessionAction(addPatch));
 
-  listCommand(group.command('list'), 'List patches, newest first', ['patch list']).action(acting(list));
-  serverCommand(named('show'), 'Show its functions and builds', ['patch show fix']).action(acting(show));
+  listCommand(group.command('list'), 'List patches, newest first', ['patch list']).action(
+    sessionAction(list),
+  );
+  serverCommand(named('show'), 'Show its functions and builds', ['patch show fix']).action(
+    sessionAction(show),
+  );
   serverCommand(named('withdraw'), 'Halt its rollouts and stop all further loads', [
     "patch withdraw fix --reason 'leaks memory'",
   ])
     .addOption(reasonOption())
-    .action(acting(withdraw));
+    .action(sessionAction(withdraw));
   serverCommand(named('delete'), 'Delete a patch that nothing uses', ['patch delete fix']).action(
-    acting(remove),
+    sessionAction(remove),
   );
 
   localCommand(group.command('inspect <module>'), 'Show what a module file holds (no server)', [
     'patch inspect fix.ko.xz',
-  ]).action(acting(inspect));
+  ]).action(sessionAction(inspect));
   localCommand(
     group.command('keygen <path>'),
     'Make an Ed25519 key pair, PATH.key and PATH.pub (no server)',
     ['patch keygen release'],
   )
     .option('--passphrase <text>', 'encrypt the private key; prefer the variable')
-    .action(acting(makeKeyPair));
+    .action(sessionAction(makeKeyPair));
   localCommand(group.command('sign <module...>'), 'Write MODULE.klpsig, which "add" then sends (no server)', [
     'patch sign fix.ko --key release.key',
   ])
     .requiredOption('--key <file>', 'the private key')
     .option('--passphrase <text>', 'of an encrypted key; prefer the variable')
-    .action(acting(signModules));
+    .action(sessionAction(signModules));
   serverCommand(named('attach'), 'Attach signatures to builds that are already uploaded', [
     'patch attach fix fix.ko.klpsig',
   ])
     .argument('<file...>', 'files that "sign" wrote')
-    .action(acting(attachFiles));
+    .action(sessionAction(attachFiles));
 }

@@ -6,7 +6,7 @@ import { policyYaml } from '../../readers/policy.js';
 import { readDocument } from '../files/document.js';
 import { checked } from '../flags.js';
 import {
-  acting,
+  sessionAction,
   listCommand,
   localCommand,
   serverCommand,
@@ -73,16 +73,16 @@ export function register(program: Command): void {
     'policy set careful careful.yaml',
   ])
     .argument('<file>', 'YAML or JSON')
-    .action(acting(set));
+    .action(sessionAction(set));
   localCommand(group.command('check [file]'), 'Print a policy file with its defaults filled in (no server)', [
     'policy check careful.yaml',
     'policy check > defaults.yaml',
-  ]).action(acting(check));
-  listCommand(group.command('list'), 'List policies', ['policy list']).action(acting(list));
+  ]).action(sessionAction(check));
+  listCommand(group.command('list'), 'List policies', ['policy list']).action(sessionAction(list));
   serverCommand(named('show'), 'Print a policy as YAML', ['policy show careful > careful.yaml']).action(
-    acting(show),
+    sessionAction(show),
   );
   serverCommand(named('delete'), 'Delete a policy; rollouts keep their copies', [
     'policy delete careful',
-  ]).action(acting(remove));
+  ]).action(sessionAction(remove));
 }

@@ -6,7 +6,7 @@ import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
 import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import {
-  acting,
+  sessionAction,
   choiceOption,
   listCommand,
   selectorOption,
@@ -97,16 +97,16 @@ export function register(program: Command): void {
     .addOption(choiceOption('--foreign-patches <what>', 'as in a policy', foreignPatches).default('keep'))
     .option('--detach', 'print its id and do not wait')
     .addOption(timeoutOption())
-    .action(acting(start));
+    .action(sessionAction(start));
   listCommand(group.command('list'), 'List preflights, newest first', ['preflight list'], 50).action(
-    acting(list),
+    sessionAction(list),
   );
   serverCommand(byId('show'), 'Show its results, grouped by cause', ['preflight show "$ID"']).action(
-    acting(show),
+    sessionAction(show),
   );
   listCommand(byId('nodes'), "List each node's forecast, with warnings and stacks", [
     'preflight nodes "$ID" --verdict stall',
   ])
     .addOption(choiceOption('--verdict <verdict>', 'only with this verdict', Verdict))
-    .action(acting(nodes));
+    .action(sessionAction(nodes));
 }

@@ -17,10 +17,10 @@ import { type Labels, line, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { isDocumentPath, readDocument } from '../files/document.js';
 import { checked, wholeNumber } from '../flags.js';
-import { persist, timeoutOption, waitAtMost } from '../operator/retry.js';
+import { retry, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { rolloutId } from '../operator/references.js';
 import {
-  acting,
+  sessionAction,
   choiceOption,
   listCommand,
   reasonOption,
@@ -53,7 +53,7 @@ interface StartFlags extends WaitFlags {
   idempotencyKey?: string;
 }
 
-function troubleOf(rollout: Rollout, goal: RolloutState, strict: boolean): string | null {
+function failureText(rollout: Rollout, goal: RolloutState, strict: boolean): string | null {
   const { state, counts } = rollout;
   if (state !== goal)
     return `The rollout is ${state}: ${safeLine(reasonText(rollout) ?? 'no reason was given')}`;
@@ -71,10 +71,10 @@ async function waitFor(session: Session, id: string, goal: RolloutState, flags: 
   const { client, progress: output } = session;
   const follow = (signal?: AbortSignal): Promise<Rollout> => followRollout(client, id, { output, signal });
   const rollout = await waitAtMost(flags.timeout, `rollout ${id}`, follow, hasStopped);
-  const causes = await persist((signal) => client.call('listCauses', { params: { id }, signal }), {});
+  const causes = await retry((signal) => client.call('listCauses', { params: { id }, signal }), {});
   const ending = paragraphs(causeLines(causes.items), fields({ Next: nextStep(rollout) }));
   session.show(rollout, ending.length > 0 ? [[], ...ending] : []);
-  const trouble = troubleOf(rollout, goal, flags.strict === true);
+  const trouble = failureText(rollout, goal, flags.strict === true);
   if (trouble !== null) throw new CommandFailure(trouble, EXIT.trouble);
 }
 
@@ -97,7 +97,7 @@ async function start(session: Session, patch: string, flags: StartFlags): Promis
   }
   const key = flags.idempotencyKey ?? randomUUID();
   const headers = { 'idempotency-key': key };
-  const rollout = await persist((signal) => session.client.call('createRollout', { body, headers, signal }), {
+  const rollout = await retry((signal) => session.client.call('createRollout', { body, headers, signal }), {
     outageMs: RESEND_MS,
     onOutage: () => session.note(`No answer yet; sending it again with --idempotency-key ${key}`),
   });
@@ -168,7 +168,7 @@ async function history(session: Session, reference: string): Promise<void> {
   );
 }
 
-function waiting(command: Command): Command {
+function addWaitFlags(command: Command): Command {
   return command
     .addOption(timeoutOption())
     .option('--strict', 'exit with 3 also if any node was skipped, deferred or failed');
@@ -188,9 +188,9 @@ function registerAction(group: Command, action: RolloutAction): void {
 
   const examples = [`rollout ${action} fix --reason 'INC-1234'`];
   const command = serverCommand(group.command(`${action} <rollout>`), ROUTES[action].summary, examples);
-  command.addOption(reasonOption()).action(acting(act));
+  command.addOption(reasonOption()).action(sessionAction(act));
   if (action !== 'pause' && action !== 'abort')
-    waiting(command.option('-w, --wait', 'follow it until it stops'));
+    addWaitFlags(command.option('-w, --wait', 'follow it until it stops'));
 }
 
 export function register(program: Command): void {
@@ -200,7 +200,7 @@ export function register(program: Command): void {
     'rollout rollback fix --wait',
   ]).description("Start, follow and stop rollouts. A <rollout> is an id, or its patch's name.");
 
-  waiting(
+  addWaitFlags(
     serverCommand(group.command('start'), 'Roll a patch out in waves', [
       'rollout start fix --wait',
       'rollout start fix --selector role=web --policy careful --dry-run',
@@ -217,20 +217,20 @@ export function register(program: Command): void {
         checked(IdempotencyKey),
       )
       .option('-w, --wait', 'follow it until it stops; exit with 3 unless it succeeds'),
-  ).action(acting(start));
+  ).action(sessionAction(start));
 
   listCommand(group.command('list'), 'List rollouts, newest first', ['rollout list --state paused'], 50)
     .addOption(choiceOption('--state <state>', 'only in this state', RolloutState))
     .option('--patch <name>', 'only of this patch')
-    .action(acting(list));
+    .action(sessionAction(list));
 
   serverCommand(group.command('show <rollout>'), 'Show its waves, its blockers and why nodes failed', [
     'rollout show fix',
   ])
     .alias('status')
-    .action(acting(show));
+    .action(sessionAction(show));
 
-  waiting(
+  addWaitFlags(
     serverCommand(
       group.command('wait <rollout>'),
       'Follow it until it stops; exit with 3 unless it succeeds',
@@ -238,16 +238,16 @@ export function register(program: Command): void {
     ),
   )
     .alias('watch')
-    .action(acting(wait));
+    .action(sessionAction(wait));
 
   listCommand(group.command('nodes <rollout>'), 'List its nodes', ['rollout nodes fix --state failed'])
     .addOption(choiceOption('--state <state>', 'only in this state', MemberState))
     .option('--wave <n>', 'only in this wave', wholeNumber(1, 1000))
-    .action(acting(nodes));
+    .action(sessionAction(nodes));
 
   serverCommand(group.command('history <rollout>'), 'List how many nodes were patched over time', [
     'rollout history fix',
-  ]).action(acting(history));
+  ]).action(sessionAction(history));
 
   for (const action of RolloutAction.options) registerAction(group, action);
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { terminalOf } from '../program.js';
 import { addApiFlags, addTlsFlags, type ApiFlags, apiSettings, runApi } from '../server/api-part.js';
-import { banner, establishTokens, TOKENS_HELP } from '../server/first-tokens.js';
+import { banner, ensureFirstTokens, TOKENS_HELP } from '../server/first-tokens.js';
 import { Lifetime } from '../server/lifetime.js';
 import { addNoMigrateFlag, addStorageFlags, openStorage, type StorageFlags } from '../server/storage.js';
 import { addWebhookFlag } from '../server/webhook-flag.js';
@@ -32,7 +32,7 @@ export function register(program: Command): void {
       Lifetime.run(async (lifetime) => {
         const settings = await apiSettings(flags);
         const storage = await openStorage(flags, lifetime, { shared: false });
-        const admin = await establishTokens(storage, flags.data);
+        const admin = await ensureFirstTokens(storage, flags.data);
         await runWorker(flags, storage, lifetime);
         const url = await runApi(settings, flags, storage, lifetime);
         terminalOf(command).stdout.write(banner(url, admin));

@@ -6,7 +6,7 @@ import { type JoinToken, Role, type Token, type TokenInput } from '../../protoco
 import { checked, labelsOption, wholeNumber } from '../flags.js';
 import { tokenId } from '../operator/references.js';
 import {
-  acting,
+  sessionAction,
   choiceOption,
   listCommand,
   serverCommand,
@@ -18,7 +18,7 @@ import { orDash, stateCell, timeText } from '../views/wording.js';
 
 type Expiry = Pick<TokenInput, 'expiresIn' | 'expiresAt'>;
 
-function lifeCells({ revokedAt, expiresAt }: Token | JoinToken): Cell[] {
+function validityCells({ revokedAt, expiresAt }: Token | JoinToken): Cell[] {
   const expired = expiresAt !== null && Date.parse(expiresAt) <= Date.now();
   const state = revokedAt ? 'revoked' : expired ? 'expired' : 'active';
   return [stateCell(state), expiresAt ? timeText(expiresAt) : 'never'];
@@ -27,7 +27,7 @@ function lifeCells({ revokedAt, expiresAt }: Token | JoinToken): Cell[] {
 function tokenTable(tokens: Token[]): Line[] {
   return table(
     ['ID', 'NAME', 'ROLE', 'STATE', 'EXPIRES'],
-    tokens.map((token) => [token.id, token.name, token.role, ...lifeCells(token)]),
+    tokens.map((token) => [token.id, token.name, token.role, ...validityCells(token)]),
   );
 }
 
@@ -38,7 +38,7 @@ function joinTokenTable(tokens: JoinToken[]): Line[] {
       token.id,
       orDash(token.name),
       token.maxUses === null ? token.uses : `${token.uses}/${token.maxUses}`,
-      ...lifeCells(token),
+      ...validityCells(token),
       orDash(labelsText(token.labels)),
     ]),
   );
@@ -93,7 +93,7 @@ async function whoami(session: Session): Promise<void> {
   session.show(token, tokenTable([token]));
 }
 
-function expiring(command: Command): Command {
+function addExpiryFlags(command: Command): Command {
   const at = new Option('--expires-at <time>', 'such as 2030-01-31T00:00:00Z').argParser(checked(Timestamp));
   return command
     .option('--expires-in <duration>', 'such as 90d', checked(Duration))
@@ -106,29 +106,31 @@ export function register(program: Command): void {
     'token join create --label role=web',
   ]).description('Manage tokens for people, scripts and enrolling nodes. A <token> is a name or an id.');
 
-  expiring(
+  addExpiryFlags(
     serverCommand(group.command('create <name>'), 'Make a token and print its secret', [
       'token create ci --role operator --expires-in 90d',
     ]).addOption(choiceOption('--role <role>', 'what it may do', Role).default('viewer')),
-  ).action(acting(create));
-  listCommand(group.command('list'), 'List tokens', ['token list']).action(acting(list));
+  ).action(sessionAction(create));
+  listCommand(group.command('list'), 'List tokens', ['token list']).action(sessionAction(list));
   serverCommand(group.command('revoke <token>'), 'Revoke a token', ['token revoke ci']).action(
-    acting(revoke),
+    sessionAction(revoke),
   );
-  serverCommand(group.command('whoami'), 'Show the token in use', ['token whoami']).action(acting(whoami));
+  serverCommand(group.command('whoami'), 'Show the token in use', ['token whoami']).action(
+    sessionAction(whoami),
+  );
 
   const join = withExamples(group.command('join'), ['token join create']).description(
     'Manage the tokens with which nodes enrol',
   );
-  expiring(
+  addExpiryFlags(
     serverCommand(join.command('create [name]'), 'Make a join token and print its secret', [
       'token join create web --label role=web --max-uses 200 --expires-in 1d',
     ])
       .addOption(labelsOption('--label <key=value>', 'a label for its nodes, which they cannot override'))
       .option('--max-uses <n>', 'how many nodes may enrol with it', wholeNumber(1, 1e9)),
-  ).action(acting(createJoin));
-  listCommand(join.command('list'), 'List join tokens', ['token join list']).action(acting(listJoin));
+  ).action(sessionAction(createJoin));
+  listCommand(join.command('list'), 'List join tokens', ['token join list']).action(sessionAction(listJoin));
   serverCommand(join.command('revoke <token>'), 'Revoke a join token; its nodes stay', [
     'token join revoke web',
-  ]).action(acting(revokeJoin));
+  ]).action(sessionAction(revokeJoin));
 }

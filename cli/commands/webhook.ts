@@ -2,7 +2,13 @@ import type { Command } from 'commander';
 import { Id } from '../../protocol/text.js';
 import { type Delivery, type Webhook, WebhookEvent } from '../../protocol/webhook.js';
 import { checked, repeatableOption } from '../flags.js';
-import { acting, listCommand, serverCommand, type Session, withExamples } from '../operator/session.js';
+import {
+  sessionAction,
+  listCommand,
+  serverCommand,
+  type Session,
+  withExamples,
+} from '../operator/session.js';
 import { type Line, table } from '../views/layout.js';
 import { orDash, stateCell, timeText } from '../views/wording.js';
 
@@ -68,13 +74,13 @@ export function register(program: Command): void {
     .addOption(
       repeatableOption('--event <type>', `only this of ${WebhookEvent.options.join(', ')}`, parseEvents),
     )
-    .action(acting(add));
-  listCommand(group.command('list'), 'List webhooks', ['webhook list']).action(acting(list));
+    .action(sessionAction(add));
+  listCommand(group.command('list'), 'List webhooks', ['webhook list']).action(sessionAction(list));
   listCommand(
     byId('deliveries'),
     'List its deliveries, newest first',
     ['webhook deliveries "$ID"'],
     50,
-  ).action(acting(deliveries));
-  serverCommand(byId('delete'), 'Delete a webhook', ['webhook delete "$ID"']).action(acting(remove));
+  ).action(sessionAction(deliveries));
+  serverCommand(byId('delete'), 'Delete a webhook', ['webhook delete "$ID"']).action(sessionAction(remove));
 }

@@ -1,7 +1,7 @@
 import { type CallInput, type Client, createClient } from '../../protocol/client.js';
 import { Refusal } from '../../protocol/problem.js';
 import { CommandFailure, EXIT, failureOf } from '../failure.js';
-import { isPassing, within } from './retry.js';
+import { isTransient, withTimeout } from './retry.js';
 
 const ANSWER_MS = 60_000;
 const UPLOAD_MS = 15 * 60_000;
@@ -38,10 +38,10 @@ export function connect(urlText: string, tokenText: string | undefined): Client 
     try {
       return await (input.signal
         ? request(input.signal)
-        : within(input.bytes ? UPLOAD_MS : ANSWER_MS, undefined, request));
+        : withTimeout(input.bytes ? UPLOAD_MS : ANSWER_MS, undefined, request));
     } catch (error) {
       if (error instanceof SyntaxError) throw new CommandFailure(`${url} does not answer as klpfleet does.`);
-      if (error instanceof Refusal || !isPassing(error)) throw error;
+      if (error instanceof Refusal || !isTransient(error)) throw error;
       const { message } = failureOf((error as Error).cause ?? error);
       throw new CommandFailure(`Cannot reach ${url}: ${message}`, EXIT.unreachable);
     }

@@ -9,7 +9,7 @@ export type FilterFlags = Omit<NodeFilter, 'name' | 'label' | 'needsReboot'> & {
   needsReboot?: boolean;
 };
 
-export function filtering(command: Command): Command {
+export function addFilterFlags(command: Command): Command {
   return command
     .addOption(selectorOption())
     .option('--search <text>', 'only names that hold this')

@@ -24,13 +24,13 @@ export interface AddFlags {
 }
 
 type SignedModule = LocalModule & { signatures: BuildSignature[] };
-type Wanted = Omit<PatchFile, 'name' | 'builds'> & { name: string };
+type WantedPatch = Omit<PatchFile, 'name' | 'builds'> & { name: string };
 
 function invalid(message: string): CommandFailure {
   return new CommandFailure(message, EXIT.invalid);
 }
 
-function nameAfter(paths: string[]): string {
+function nameFromPaths(paths: string[]): string {
   const stems = paths.map((path) => basename(path).replace(/(\.ko)?\.(ko|xz|gz|zst|ya?ml|json)$/i, ''));
   const [stem = '', other] = new Set(stems);
   if (other !== undefined)
@@ -71,10 +71,10 @@ function replaceOf(stated: boolean | undefined, modules: LocalModule[]): boolean
 }
 
 /** Reads and checks everything, and sends nothing. */
-async function gather(
+async function readInputs(
   paths: string[],
   flags: AddFlags,
-): Promise<{ wanted: Wanted; modules: SignedModule[] }> {
+): Promise<{ wanted: WantedPatch; modules: SignedModule[] }> {
   const [filePath, secondFile] = paths.filter(isDocumentPath);
   if (secondFile !== undefined) throw invalid('Give one patch file at a time.');
   const { builds, ...file } =
@@ -85,7 +85,7 @@ async function gather(
   ]);
   const wanted = {
     ...file,
-    name: flags.name ?? file.name ?? nameAfter(filePath === undefined ? paths : [filePath]),
+    name: flags.name ?? file.name ?? nameFromPaths(filePath === undefined ? paths : [filePath]),
     cves: [...new Set([...file.cves, ...flags.cve])],
     description: flags.description ?? file.description,
     supersedes: flags.supersedes ?? file.supersedes,
@@ -96,7 +96,7 @@ async function gather(
 }
 
 /** What is left unsaid agrees with anything, so that more builds can be added by name alone. */
-function ensureSame(patch: Patch, wanted: Wanted): void {
+function ensureSame(patch: Patch, wanted: WantedPatch): void {
   const differing: string[] = (['description', 'supersedes', 'replace', 'objects', 'states'] as const).filter(
     (field) => wanted[field] !== undefined && !isDeepStrictEqual(wanted[field], patch[field]),
   );
@@ -133,7 +133,7 @@ async function upload(client: Client, patch: Patch, module: SignedModule): Promi
 
 /** Adds a patch with all its builds, or nothing. Run again, it adds only what is missing. */
 export async function addPatch(session: Session, paths: string[], flags: AddFlags): Promise<void> {
-  const { wanted, modules } = await gather(paths, flags);
+  const { wanted, modules } = await readInputs(paths, flags);
   const { client } = session;
   const params = { name: wanted.name };
   const earlier = await findPatch(client, wanted.name);

@@ -16,7 +16,7 @@ function isId(reference: string): boolean {
 }
 
 /** The one thing that a name stands for. A command never guesses between two. */
-function theOnly<Item extends { id: string }>(
+function onlyMatch<Item extends { id: string }>(
   what: string,
   reference: string,
   matches: Item[],
@@ -37,7 +37,7 @@ export async function nodeId(client: Client, reference: string): Promise<string>
   const { items } = await client.call('listNodes', { query: { name: reference, limit: MAX_CHOICES_SHOWN } });
   // Cloud machines are often named by a UUID, so a name comes first.
   if (items.length === 0 && isId(reference)) return reference;
-  return theOnly(
+  return onlyMatch(
     'node',
     reference,
     items,
@@ -62,7 +62,7 @@ export async function rolloutId(
   const matches = (active.length > 0 ? active : items).slice(0, purpose === 'read' ? 1 : undefined);
   const describe = ({ state, selector, createdAt }: Rollout): string =>
     `${state}, ${selectorText(selector)}, started ${agoText(createdAt)}`;
-  return theOnly('rollout', reference, matches, describe);
+  return onlyMatch('rollout', reference, matches, describe);
 }
 
 export async function tokenId(
@@ -79,5 +79,5 @@ export async function tokenId(
   }>((query) => client.call(route, { query }));
   const live = items.filter(({ name, revokedAt }) => name === reference && revokedAt === null);
   const what = route === 'listTokens' ? 'live token' : 'live join token';
-  return theOnly(what, reference, live, ({ createdAt }) => `made ${agoText(createdAt)}`);
+  return onlyMatch(what, reference, live, ({ createdAt }) => `made ${agoText(createdAt)}`);
 }

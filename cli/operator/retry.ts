@@ -5,14 +5,14 @@ import { Duration, durationMs } from '../../protocol/quantity.js';
 import { CommandFailure, EXIT, failureOf } from '../failure.js';
 import { checked } from '../flags.js';
 
-const FIRST_PAUSE_MS = 50;
-const LONGEST_PAUSE_MS = 1000;
+const FIRST_BACKOFF_MS = 50;
+const LONGEST_BACKOFF_MS = 1000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 /** How long a wait outlasts a control plane that does not answer. */
 const OUTAGE_MS = 10 * 60_000;
 const REQUEST_MS = 30_000;
 
-export interface Patience {
+export interface RetryOptions {
   signal?: AbortSignal | undefined;
   outageMs?: number;
   /** Called on the first failure in a row. */
@@ -20,7 +20,7 @@ export interface Patience {
 }
 
 /** Whether the same request might succeed later: no answer came, or a restarting server's did. */
-export function isPassing(error: unknown): boolean {
+export function isTransient(error: unknown): boolean {
   if (error instanceof Refusal) return error.status >= 500 || error.status === 429;
   if (error instanceof CommandFailure) return error.status === EXIT.unreachable;
   // `fetch` gives a TypeError with a cause for every failure of the network.
@@ -30,30 +30,30 @@ export function isPassing(error: unknown): boolean {
 }
 
 /** Short at first, so that quick work is seen to end at once. */
-async function pause(round: number, signal: AbortSignal | undefined): Promise<void> {
-  await sleep(Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 1.3 ** round), undefined, { signal });
+async function backOff(round: number, signal: AbortSignal | undefined): Promise<void> {
+  await sleep(Math.min(LONGEST_BACKOFF_MS, FIRST_BACKOFF_MS * 1.3 ** round), undefined, { signal });
 }
 
 /** Repeats a request that is safe to repeat, for as long as the control plane is only away. */
-export async function persist<T>(
+export async function retry<T>(
   request: (signal: AbortSignal) => Promise<T>,
-  { signal, outageMs = OUTAGE_MS, onOutage }: Patience,
+  { signal, outageMs = OUTAGE_MS, onOutage }: RetryOptions,
 ): Promise<T> {
   let giveUpAt: number | undefined;
   for (let round = 0; ; round++) {
     try {
-      return await within(REQUEST_MS, signal, request);
+      return await withTimeout(REQUEST_MS, signal, request);
     } catch (error) {
       giveUpAt ??= Date.now() + outageMs;
-      if (signal?.aborted || !isPassing(error) || Date.now() >= giveUpAt) throw error;
+      if (signal?.aborted || !isTransient(error) || Date.now() >= giveUpAt) throw error;
       if (round === 0) onOutage?.(failureOf(error));
     }
-    await pause(round, signal);
+    await backOff(round, signal);
   }
 }
 
 /** Runs `work` with a signal that fires with `outer`, or with a TimeoutError after `ms`. */
-export async function within<T>(
+export async function withTimeout<T>(
   ms: number,
   outer: AbortSignal | undefined,
   work: (signal: AbortSignal) => Promise<T>,
@@ -77,16 +77,16 @@ export async function within<T>(
 export async function pollUntil<T>(
   request: (signal: AbortSignal) => Promise<T>,
   isLast: (answer: T) => boolean,
-  patience: Patience,
+  options: RetryOptions,
 ): Promise<T> {
-  let answer = await persist(request, patience);
+  let answer = await retry(request, options);
   try {
     for (let round = 0; !isLast(answer); round++) {
-      await pause(round, patience.signal);
-      answer = await persist(request, patience);
+      await backOff(round, options.signal);
+      answer = await retry(request, options);
     }
   } catch (error) {
-    if (!patience.signal?.aborted) throw error;
+    if (!options.signal?.aborted) throw error;
   }
   return answer;
 }
@@ -105,7 +105,7 @@ export async function waitAtMost<T>(
   isOver: (answer: T) => boolean,
 ): Promise<T> {
   if (timeout === undefined) return wait(undefined);
-  return within(Math.min(durationMs(timeout), LONGEST_TIMER_MS), undefined, async (signal) => {
+  return withTimeout(Math.min(durationMs(timeout), LONGEST_TIMER_MS), undefined, async (signal) => {
     try {
       const answer = await wait(signal);
       if (isOver(answer)) return answer;

@@ -108,7 +108,7 @@ export function listCommand(command: Command, summary: string, examples: string[
 }
 
 /** Makes a command's action from a function of the session, the arguments and the flags. */
-export function acting<Arguments extends unknown[]>(
+export function sessionAction<Arguments extends unknown[]>(
   run: (session: Session, ...rest: Arguments) => Promise<void>,
 ): (this: Command, ...rest: Arguments) => Promise<void> {
   return function (...rest) {

@@ -21,7 +21,7 @@ export interface AdminToken {
   isNew?: boolean;
 }
 
-function chosen(variable: string, { log }: Storage): string | undefined {
+function secretFromEnvironment(variable: string, { log }: Storage): string | undefined {
   const secret = process.env[variable]?.trim();
   if (!secret) return undefined;
   if (!/^[ -~]{1,1000}$/.test(secret)) {
@@ -47,12 +47,12 @@ export async function generateAdminToken({ db }: Storage, folder: string): Promi
 }
 
 /** Stores the tokens from the environment, and generates an admin token only if the database has none. */
-export async function establishTokens(storage: Storage, folder: string): Promise<AdminToken | null> {
+export async function ensureFirstTokens(storage: Storage, folder: string): Promise<AdminToken | null> {
   const { db, log } = storage;
-  const join = chosen('KLPFLEET_INITIAL_JOIN_TOKEN', storage);
+  const join = secretFromEnvironment('KLPFLEET_INITIAL_JOIN_TOKEN', storage);
   if (join) await ensureJoinToken(db, join);
 
-  const given = chosen('KLPFLEET_ADMIN_TOKEN', storage);
+  const given = secretFromEnvironment('KLPFLEET_ADMIN_TOKEN', storage);
   if (given) {
     await ensureAdminToken(db, given);
     if (await findToken(db, given)) return { secret: given };

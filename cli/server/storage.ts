@@ -74,7 +74,7 @@ async function embeddedUrl(folder: string, shared: boolean, lifetime: Lifetime):
   }
 }
 
-async function bringUpToDate(url: string, mayMigrate: boolean): Promise<string[]> {
+async function ensureMigrated(url: string, mayMigrate: boolean): Promise<string[]> {
   if (mayMigrate) return migrate(url);
   const pending = await pendingMigrations(url);
   if (pending.length === 0) return [];
@@ -107,7 +107,7 @@ export async function openStorage(
   const url =
     serverUrl(flags.databaseUrl, 'DATABASE_URL', ['postgresql', 'postgres']) ??
     (await embeddedUrl(flags.data, shared, lifetime));
-  const applied = await whenReachable(() => bringUpToDate(url, flags.migrate ?? true), lifetime.signal);
+  const applied = await whenReachable(() => ensureMigrated(url, flags.migrate ?? true), lifetime.signal);
   for (const migration of applied) log.info({ migration }, 'applied a migration');
   const db = openDatabase(url, log);
   lifetime.onStop(() => db.close());

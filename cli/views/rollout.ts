@@ -11,6 +11,7 @@ import {
   type MemberState,
   type Rollout,
 } from '../../protocol/rollout.js';
+import { ACTIVE_STATES, BACKWARD_STATES, FORWARD_STATES } from '../../protocol/states.js';
 import { type Cell, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
 import { examplesText, nodesText, stateCell, tallyText, toneOf } from './wording.js';
 
@@ -32,7 +33,7 @@ const BAR_PARTS: [MemberState, string][] = [
 
 /** A rollback is measured against the nodes that the rollout had reached. */
 function goalOf({ state, countsByKernel }: Rollout): { word: string; done: number; nodes: Tally } {
-  const isBack = state === 'rolling_back' || state === 'rolled_back';
+  const isBack = BACKWARD_STATES.includes(state);
   const goal = { word: isBack ? 'rolled back' : 'patched', done: 0, nodes: emptyTally() };
   for (const kind of KernelKind.options) {
     const { total, pending, skipped, patched, rolled_back } = countsByKernel[kind];
@@ -91,7 +92,7 @@ export function progressLines(rollout: Rollout): Line[] {
 }
 
 export function waveLines(rollout: Rollout): Line[] {
-  const isOpen = rollout.state === 'running' || rollout.state === 'paused';
+  const isOpen = ACTIVE_STATES.includes(rollout.state) && FORWARD_STATES.includes(rollout.state);
   const digits = String(rollout.waves.length).length;
   return rollout.waves.map((wave) => [
     `${isOpen && wave.wave === rollout.wave ? '>' : ' '} wave ${String(wave.wave).padStart(digits)}  `,

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import type { FleetMap } from '../../protocol/coverage.js';
 import { addToTally, emptyTally, KernelKind } from '../../protocol/kernel-kind.js';
-import { Legend, type Share } from '../parts/figures.js';
+import { Legend, type Segment } from '../parts/figures.js';
 import { NodeSearch } from '../parts/filter.js';
 import { Card, Empty } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
@@ -12,7 +12,7 @@ import { useQuery } from '../state/query.js';
 import { figure } from '../wording.js';
 import { NodeMap } from './node-map.js';
 
-function statusShares({ nodes }: FleetMap, q: string | undefined): Share[] {
+function statusSegments({ nodes }: FleetMap, q: string | undefined): Segment[] {
   return statesOf(NODE_LOOKS).map((status) => {
     const tally = emptyTally();
     for (const node of nodes) if (node.status === status) addToTally(tally, node.kernel, 1);
@@ -39,7 +39,7 @@ export function MapCard(): VNode {
             </Empty>
           ) : (
             <>
-              <Legend shares={statusShares(map, q)} />
+              <Legend segments={statusSegments(map, q)} />
               {KernelKind.options.map((kernel) => {
                 const nodes = map.nodes.filter((node) => node.kernel === kernel);
                 return nodes.length > 0 && <NodeMap key={kernel} kernel={kernel} nodes={nodes} />;

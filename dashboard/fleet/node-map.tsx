@@ -7,7 +7,7 @@ import { Badge } from '../parts/badge.js';
 import { useWidth } from '../parts/layout.js';
 import { NODE_LOOKS } from '../parts/look.js';
 import { navigate } from '../state/address.js';
-import { useCell } from '../state/cell.js';
+import { useObservable } from '../state/observable.js';
 import { theme } from '../state/theme.js';
 import { plural } from '../wording.js';
 import { createPainter, gridFor } from './map-grid.js';
@@ -18,15 +18,15 @@ const PAGE_ROWS = 10;
 /** The tip opens to the left this close to the right edge. */
 const TIP_ROOM_PX = 260;
 
-function inTrouble({ status }: MapNode): boolean {
+function needsAttention({ status }: MapNode): boolean {
   return status !== 'patched' && status !== 'unpatched' && status !== 'transition';
 }
 
 /** Where `key` moves the cursor from `index`, if it is one of the map's keys. */
-function moved(key: string, index: number, nodes: MapNode[], columns: number): number | undefined {
+function cursorAfter(key: string, index: number, nodes: MapNode[], columns: number): number | undefined {
   if (key === 'n' || key === 'N') {
-    const next = nodes.findIndex((node, at) => at > index && inTrouble(node));
-    const found = next >= 0 ? next : nodes.findIndex(inTrouble);
+    const next = nodes.findIndex((node, at) => at > index && needsAttention(node));
+    const found = next >= 0 ? next : nodes.findIndex(needsAttention);
     return found >= 0 ? found : index;
   }
   const steps: Record<string, number> = {
@@ -50,7 +50,7 @@ export function NodeMap({ kernel, nodes }: { kernel: KernelKind; nodes: MapNode[
   const cursor = useRef<HTMLDivElement>(null);
   const paint = useRef<ReturnType<typeof createPainter> | null>(null);
   const hintId = useId();
-  const colours = useCell(theme);
+  const colours = useObservable(theme);
   // By id, so that the cursor stays on its node while others enrol.
   const [pointed, setPointed] = useState<{ id: string; byKey: boolean } | null>(null);
   const index = useMemo(() => nodes.findIndex(({ id }) => id === pointed?.id), [nodes, pointed]);
@@ -85,7 +85,7 @@ export function NodeMap({ kernel, nodes }: { kernel: KernelKind; nodes: MapNode[
   function onKeyDown(event: KeyboardEvent): void {
     if (event.ctrlKey || event.metaKey || event.altKey) return;
     if (event.key === 'Enter') return open(node);
-    const next = moved(event.key, index, nodes, columns);
+    const next = cursorAfter(event.key, index, nodes, columns);
     if (next === undefined) return;
     event.preventDefault();
     point(nodes[next], true);

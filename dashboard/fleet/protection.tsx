@@ -3,7 +3,7 @@ import { percentText } from '../../phrases/counts.js';
 import type { CveCoverage, FleetSummary } from '../../protocol/coverage.js';
 import { addToTally, emptyTally, KernelKind } from '../../protocol/kernel-kind.js';
 import { Glyph } from '../parts/badge.js';
-import { Breakdown, type Share } from '../parts/figures.js';
+import { Breakdown, type Segment } from '../parts/figures.js';
 import { EXPOSURE_LOOKS, type Look, NODE_LOOKS, statesOf } from '../parts/look.js';
 import { figure, nodesText, plural } from '../wording.js';
 
@@ -11,10 +11,10 @@ interface Finding extends Pick<Look, 'tone' | 'shape'> {
   headline: string;
   detail: string;
   /** The first is the good one. */
-  shares: Share[];
+  segments: Segment[];
 }
 
-export function exposureShares({ id, counts }: CveCoverage): Share[] {
+export function exposureSegments({ id, counts }: CveCoverage): Segment[] {
   return statesOf(EXPOSURE_LOOKS).map((exposure) => ({
     look: EXPOSURE_LOOKS[exposure],
     nodes: counts[exposure],
@@ -31,7 +31,7 @@ export function worstFirst(cves: CveCoverage[]): CveCoverage[] {
 
 function findingByCve(fleet: FleetSummary, worst: CveCoverage): Finding {
   const { exposed, unknown } = worst.counts;
-  const shares = exposureShares(worst);
+  const segments = exposureSegments(worst);
   const scope = fleet.cves.length === 1 ? worst.id : `the ${figure(fleet.cves.length)} CVEs listed below`;
   if (exposed.total > 0) {
     const others = fleet.cves.filter(({ counts }) => counts.exposed.total > 0).length - 1;
@@ -44,16 +44,16 @@ function findingByCve(fleet: FleetSummary, worst: CveCoverage): Finding {
         others > 0
           ? `It is the least covered. Nodes are also exposed to ${plural(others, 'other CVE')}.`
           : `A node is protected once it reports ${worst.patches.join(' or ')} in force.`,
-      shares,
+      segments,
     };
   }
   if (unknown.total > 0) {
     const headline = `No node is known to be exposed, but ${plural(unknown.total, 'is', 'are')} unaccounted for`;
     const detail = `An offline or conflicting node proves nothing. Any others are protected against ${scope}.`;
-    return { tone: 'warn', shape: 'triangle', headline, detail, shares };
+    return { tone: 'warn', shape: 'triangle', headline, detail, segments };
   }
   const detail = `Every node reports a patch that closes ${scope}.`;
-  return { tone: 'good', shape: 'tick', headline: 'The fleet is protected', detail, shares };
+  return { tone: 'good', shape: 'tick', headline: 'The fleet is protected', detail, segments };
 }
 
 function findingByPatch(fleet: FleetSummary): Finding {
@@ -66,7 +66,7 @@ function findingByPatch(fleet: FleetSummary): Finding {
     shape: 'dash',
     headline: `${figure(patched.total)} of ${plural(fleet.nodes.total, 'node')} run a patch`,
     detail: 'No patch names a CVE yet, so exposure is not tracked.',
-    shares: [{ look: NODE_LOOKS.patched, nodes: patched }],
+    segments: [{ look: NODE_LOOKS.patched, nodes: patched }],
   };
 }
 
@@ -85,13 +85,13 @@ export function Protection({ fleet }: { fleet: FleetSummary }): VNode {
           <p class="muted">{finding.detail}</p>
         </div>
         <p class="score">
-          <b>{percentText(finding.shares[0]?.nodes.total ?? 0, fleet.nodes.total)}</b>
+          <b>{percentText(finding.segments[0]?.nodes.total ?? 0, fleet.nodes.total)}</b>
           <small>
             {worst ? 'protected' : 'patched'}, of {nodesText(fleet.nodes)}
           </small>
         </p>
       </header>
-      <Breakdown shares={finding.shares} total={fleet.nodes.total} />
+      <Breakdown segments={finding.segments} total={fleet.nodes.total} />
     </section>
   );
 }

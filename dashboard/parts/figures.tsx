@@ -6,7 +6,7 @@ import { figure, tallyText } from '../wording.js';
 import { Badge } from './badge.js';
 import type { Look } from './look.js';
 
-export interface Share {
+export interface Segment {
   look: Look;
   nodes: Tally;
   href?: string;
@@ -43,10 +43,10 @@ export function Bar({ parts, total }: { parts: { look: Look; count: number }[]; 
   );
 }
 
-export function Legend({ shares }: { shares: Share[] }): VNode {
+export function Legend({ segments }: { segments: Segment[] }): VNode {
   return (
     <ul class="legend">
-      {shares
+      {segments
         .filter(({ nodes }) => nodes.total > 0)
         .map(({ look, nodes, href }) => (
           <li key={look.word}>
@@ -59,12 +59,12 @@ export function Legend({ shares }: { shares: Share[] }): VNode {
   );
 }
 
-export function Breakdown({ shares, total }: { shares: Share[]; total?: number }): VNode {
-  const parts = shares.map(({ look, nodes }) => ({ look, count: nodes.total }));
+export function Breakdown({ segments, total }: { segments: Segment[]; total?: number }): VNode {
+  const parts = segments.map(({ look, nodes }) => ({ look, count: nodes.total }));
   return (
     <div class="breakdown">
       <Bar parts={parts} total={total ?? parts.reduce((sum, { count }) => sum + count, 0)} />
-      <Legend shares={shares} />
+      <Legend segments={segments} />
     </div>
   );
 }

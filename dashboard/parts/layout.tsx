@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useEffect, useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { address } from '../state/address.js';
-import { useCell } from '../state/cell.js';
+import { useObservable } from '../state/observable.js';
 import { Glyph } from './badge.js';
 import type { Look, Tone } from './look.js';
 
@@ -106,7 +106,7 @@ export function useWidth(): [{ current: HTMLDivElement | null }, number] {
 /** The target of a `#fragment`. The browser cannot scroll there itself: it appears only once data has loaded. */
 export function Anchor({ id }: { id: string }): VNode {
   const anchor = useRef<HTMLSpanElement>(null);
-  const current = useCell(address);
+  const current = useObservable(address);
   useEffect(() => {
     if (location.hash === `#${id}`) anchor.current?.scrollIntoView();
   }, [current]);

@@ -1,15 +1,15 @@
 import type { VNode } from 'preact';
 import { agoText, timeLeftText } from '../../phrases/time.js';
-import { Cell, useCell } from '../state/cell.js';
+import { Observable, useObservable } from '../state/observable.js';
 
 const STAMP = new Intl.DateTimeFormat('en-GB', { dateStyle: 'medium', timeStyle: 'long' });
 
-const second = new Cell(0);
+const second = new Observable(0);
 setInterval(() => second.set(second.value + 1), 1000);
 
 /** How long ago, or with `ahead` how long to go. */
 export function Time({ at, ahead = false }: { at: string | number; ahead?: boolean }): VNode {
-  useCell(second);
+  useObservable(second);
   const date = new Date(at);
   return (
     <time dateTime={date.toISOString()} title={STAMP.format(date)}>

@@ -22,14 +22,14 @@ import { PreflightBadge } from './preflights-page.js';
 
 function Causes({ preflight }: { preflight: Preflight }): VNode {
   const { id, counts, groups } = preflight;
-  const shares = statesOf(VERDICT_LOOKS).map((verdict) => ({
+  const segments = statesOf(VERDICT_LOOKS).map((verdict) => ({
     look: VERDICT_LOOKS[verdict],
     nodes: counts[verdict],
     href: `/preflights/${id}?verdict=${verdict}`,
   }));
   return (
     <Card title="Forecast, by cause">
-      <Breakdown shares={[...shares, { look: MEMBER_LOOKS.pending, nodes: counts.pending }]} />
+      <Breakdown segments={[...segments, { look: MEMBER_LOOKS.pending, nodes: counts.pending }]} />
       {groups.length === 0 && (
         <Empty title={counts.total.total === 0 ? 'No node matches' : 'No node has answered yet'} />
       )}

@@ -7,13 +7,13 @@ import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
 import { RolloutControls } from './controls.js';
-import { Obstacles } from './obstacles.js';
-import { memberShares, RolloutBadge, Standing } from './standing.js';
+import { CausesAndBlockers } from './causes-and-blockers.js';
+import { memberSegments, RolloutBadge, RolloutStatus } from './status.js';
 
 const NEWEST = 10;
 /** Of each state, beside the newest. Each one shown costs two more requests on every change. */
 const MOST_SHOWN = 4;
-const MOST_OBSTACLES = 3;
+const MOST_CAUSES = 3;
 
 function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
   return (
@@ -30,9 +30,9 @@ function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
         </div>
         <RolloutControls rollout={rollout} />
       </header>
-      <Breakdown shares={memberShares(rollout)} />
-      <Standing rollout={rollout} />
-      <Obstacles id={rollout.id} mostRows={MOST_OBSTACLES} />
+      <Breakdown segments={memberSegments(rollout)} />
+      <RolloutStatus rollout={rollout} />
+      <CausesAndBlockers id={rollout.id} mostRows={MOST_CAUSES} />
     </section>
   );
 }

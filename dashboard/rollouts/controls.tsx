@@ -9,7 +9,7 @@ import { ROLLOUT_LOOKS } from '../parts/look.js';
 import { announceFailure, useAction } from '../state/action.js';
 import { useMay, useSession } from '../state/session.js';
 import { nodesText } from '../wording.js';
-import { tallyOf } from './standing.js';
+import { tallyOf } from './status.js';
 
 /** Whoever is trying to stop a rollout must soon learn that it may not have worked. */
 const ACTION_TIMEOUT_MS = 30_000;

@@ -7,10 +7,10 @@ import type { KernelKind } from '../../protocol/kernel-kind.js';
 import type { ProgressPoint, Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { useWidth } from '../parts/layout.js';
-import { useCell } from '../state/cell.js';
+import { useObservable } from '../state/observable.js';
 import { theme, themeColour } from '../state/theme.js';
 import { figure, nodesText } from '../wording.js';
-import { tallyOf } from './standing.js';
+import { tallyOf } from './status.js';
 import 'uplot/dist/uPlot.min.css';
 
 const HEIGHT_PX = 190;
@@ -96,7 +96,7 @@ function dataFor(lines: Line[], points: ProgressPoint[], rollout: Rollout): UPlo
 export function ProgressPlot({ rollout, points }: { rollout: Rollout; points: ProgressPoint[] }): VNode {
   const [container, widthPx] = useWidth();
   const plot = useRef<UPlot | null>(null);
-  const colours = useCell(theme);
+  const colours = useObservable(theme);
   const nodes = tallyOf(rollout, 'total');
   const most = Math.max(nodes.linux, nodes['in-process']);
   const lines = kindsIn(nodes).flatMap((kernel): Line[] => [

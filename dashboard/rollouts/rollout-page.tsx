@@ -17,9 +17,9 @@ import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { nodesText } from '../wording.js';
 import { RolloutControls } from './controls.js';
-import { Obstacles } from './obstacles.js';
+import { CausesAndBlockers } from './causes-and-blockers.js';
 import { ProgressPlot } from './progress-plot.js';
-import { memberShares, RolloutBadge, Standing, tallyOf } from './standing.js';
+import { memberSegments, RolloutBadge, RolloutStatus, tallyOf } from './status.js';
 import { Waves } from './waves.js';
 
 function Members({ rollout }: { rollout: Rollout }): VNode {
@@ -79,15 +79,15 @@ export function RolloutPage({ id }: { id: string }): VNode {
             {nodesText(tallyOf(rollout, 'total'))} · started <Time at={rollout.createdAt} /> by{' '}
             {actorText(rollout.createdBy)}
           </PageHead>
-          <Standing rollout={rollout} />
+          <RolloutStatus rollout={rollout} />
           <Card title="Waves">
             <Waves rollout={rollout} />
             <hr />
-            <Breakdown shares={memberShares(rollout)} />
+            <Breakdown segments={memberSegments(rollout)} />
           </Card>
           <div class="columns">
             <Card title="Failures and blockers">
-              <Obstacles
+              <CausesAndBlockers
                 id={id}
                 empty={
                   <Empty title="Nothing is in the way">No node has failed, is blocked or was left out.</Empty>

@@ -11,7 +11,7 @@ import { Time } from '../parts/time.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { tallyText, shareText } from '../wording.js';
-import { CountsBar, RolloutBadge, tallyOf } from './standing.js';
+import { CountsBar, RolloutBadge, tallyOf } from './status.js';
 
 export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNode {
   const paging = usePaging(filter);

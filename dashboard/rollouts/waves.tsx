@@ -4,7 +4,7 @@ import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Glyph } from '../parts/badge.js';
 import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
 import { figure, nodesText } from '../wording.js';
-import { CountsBar, tallyOf } from './standing.js';
+import { CountsBar, tallyOf } from './status.js';
 
 type Wave = Rollout['waves'][number];
 

@@ -1,10 +1,10 @@
 import { useRef, useState } from 'preact/hooks';
 import { errorText } from '../wording.js';
-import { Cell } from './cell.js';
+import { Observable } from './observable.js';
 import { signOutIfRefused, useSession } from './session.js';
 
 /** The outcome of the last action, for the corner of the page and for screen readers. */
-export const notice = new Cell<{ text: string; failed: boolean } | null>(null);
+export const notice = new Observable<{ text: string; failed: boolean } | null>(null);
 
 export function announceFailure(consequence: string): (error: unknown) => void {
   return (error) => notice.set({ text: `${consequence} ${errorText(error)}`, failed: true });

@@ -1,8 +1,8 @@
-import { Cell, useCell } from './cell.js';
+import { Observable, useObservable } from './observable.js';
 
 type Parameters = Record<string, string | undefined>;
 
-export const address = new Cell(new URL(location.pathname + location.search, location.origin));
+export const address = new Observable(new URL(location.pathname + location.search, location.origin));
 
 function readAddress(): void {
   address.set(new URL(location.pathname + location.search, location.origin));
@@ -28,7 +28,7 @@ export function setParameters(changes: Parameters): void {
 }
 
 export function useParameter(name: string): string | undefined {
-  return useCell(address).searchParams.get(name) || undefined;
+  return useObservable(address).searchParams.get(name) || undefined;
 }
 
 /** A parameter that is one of `choices`. Any other value counts as none. */

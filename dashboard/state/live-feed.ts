@@ -1,7 +1,7 @@
 import { createParser } from 'eventsource-parser';
 import type { Client } from '../../protocol/client.js';
 import { Change } from '../../protocol/event.js';
-import { Cell } from './cell.js';
+import { Observable } from './observable.js';
 import { signOutIfRefused } from './session.js';
 
 export type Topic = Change['topics'][number];
@@ -14,10 +14,10 @@ const LONGEST_RETRY_MS = 8000;
 
 /** Follows `GET /v1/stream`, and knows whether what the page shows is current. */
 export class LiveFeed {
-  readonly connected = new Cell(false);
+  readonly connected = new Observable(false);
   /** When the page stopped being current, or null while it is. */
-  readonly staleSinceMs = new Cell<number | null>(null);
-  readonly changes = new Cell<readonly Topic[]>([]);
+  readonly staleSinceMs = new Observable<number | null>(null);
+  readonly changes = new Observable<readonly Topic[]>([]);
   readonly #client: Client;
   readonly #faults = new Set<object>();
   #connection: AbortController | undefined;

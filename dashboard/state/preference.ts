@@ -1,7 +1,7 @@
 type Preference = 'token' | 'theme';
 
 // A browser may forbid storage. The page then works until it is reloaded.
-export function recall(name: Preference): string | null {
+export function readPreference(name: Preference): string | null {
   try {
     return localStorage.getItem(`klpfleet.${name}`);
   } catch {
@@ -9,7 +9,7 @@ export function recall(name: Preference): string | null {
   }
 }
 
-export function remember(name: Preference, value: string | null): void {
+export function writePreference(name: Preference, value: string | null): void {
   try {
     if (value === null) localStorage.removeItem(`klpfleet.${name}`);
     else localStorage.setItem(`klpfleet.${name}`, value);

@@ -4,9 +4,9 @@ import type { Client } from '../../protocol/client.js';
 import { Refusal } from '../../protocol/problem.js';
 import { type RouteName, ROUTES } from '../../protocol/routes.js';
 import { roleAllows, type Token } from '../../protocol/token.js';
-import { Cell } from './cell.js';
+import { Observable } from './observable.js';
 import type { LiveFeed } from './live-feed.js';
-import { recall, remember } from './preference.js';
+import { readPreference, writePreference } from './preference.js';
 
 export interface Session {
   client: Client;
@@ -15,12 +15,12 @@ export interface Session {
 }
 
 export const SessionContext = createContext<Session | null>(null);
-export const token = new Cell<string | null>(null);
+export const token = new Observable<string | null>(null);
 /** Why the sign-in form is showing, when it was not asked for. */
-export const signOutReason = new Cell<string | null>(null);
+export const signOutReason = new Observable<string | null>(null);
 
 export function signOut(reason: string | null = null): void {
-  remember('token', null);
+  writePreference('token', null);
   signOutReason.set(reason);
   token.set(null);
 }
@@ -28,7 +28,7 @@ export function signOut(reason: string | null = null): void {
 export function signIn(secret: string): void {
   // Anything else cannot go into a header, and fetch's complaint would look like a network fault.
   if (!/^[!-~]+$/.test(secret)) return signOut('That is not a token: it holds spaces or unusual characters.');
-  remember('token', secret);
+  writePreference('token', secret);
   signOutReason.set(null);
   token.set(secret);
 }
@@ -50,10 +50,10 @@ function takeTokenFromAddress(): void {
 
 /** Takes the token from a sign-in link or from storage, and follows other tabs in and out. */
 export function watchToken(): void {
-  token.set(recall('token'));
+  token.set(readPreference('token'));
   takeTokenFromAddress();
   addEventListener('hashchange', takeTokenFromAddress);
-  addEventListener('storage', () => token.set(recall('token')));
+  addEventListener('storage', () => token.set(readPreference('token')));
 }
 
 export function useSession(): Session {

@@ -1,10 +1,10 @@
-import { Cell } from './cell.js';
-import { recall, remember } from './preference.js';
+import { Observable } from './observable.js';
+import { readPreference, writePreference } from './preference.js';
 
 export type Theme = 'light' | 'dark';
 
 const systemIsDark = matchMedia('(prefers-color-scheme: dark)');
-export const theme = new Cell<Theme>('light');
+export const theme = new Observable<Theme>('light');
 
 function systemTheme(): Theme {
   return systemIsDark.matches ? 'dark' : 'light';
@@ -16,7 +16,7 @@ function show(next: Theme): void {
 }
 
 export function applyTheme(): void {
-  const chosen = recall('theme');
+  const chosen = readPreference('theme');
   show(chosen === 'light' || chosen === 'dark' ? chosen : systemTheme());
   systemIsDark.onchange = applyTheme;
 }
@@ -24,7 +24,7 @@ export function applyTheme(): void {
 /** Switching back to the system's theme follows the system again. */
 export function switchTheme(): void {
   const next = theme.value === 'dark' ? 'light' : 'dark';
-  remember('theme', next === systemTheme() ? null : next);
+  writePreference('theme', next === systemTheme() ? null : next);
   show(next);
 }
 

@@ -3,7 +3,7 @@ import type { Tally } from '../../protocol/kernel-kind.js';
 import type { Counts, Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Badge } from '../parts/badge.js';
-import { Bar, type Share } from '../parts/figures.js';
+import { Bar, type Segment } from '../parts/figures.js';
 import { Callout } from '../parts/layout.js';
 import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
 import { Time } from '../parts/time.js';
@@ -24,7 +24,7 @@ export function tallyOf({ countsByKernel }: Pick<Rollout, 'countsByKernel'>, key
   return { total: linux + simulated, linux, 'in-process': simulated };
 }
 
-export function memberShares(rollout: Rollout): Share[] {
+export function memberSegments(rollout: Rollout): Segment[] {
   return statesOf(MEMBER_LOOKS).map((state) => ({
     look: MEMBER_LOOKS[state],
     nodes: tallyOf(rollout, state),
@@ -38,7 +38,7 @@ export function CountsBar({ counts }: { counts: Counts }): VNode {
 }
 
 /** What a rollout waits for, or why it is where it is. */
-export function Standing({ rollout }: { rollout: Rollout }): VNode | null {
+export function RolloutStatus({ rollout }: { rollout: Rollout }): VNode | null {
   const { waiting, reason, state } = rollout;
   const look = lookOf(rollout);
   const shown = ACTIVE_STATES.includes(state) ? waiting : null;

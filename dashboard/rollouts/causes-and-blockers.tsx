@@ -4,14 +4,14 @@ import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
 import { plural } from '../wording.js';
 
-interface ObstaclesProps {
+interface CausesAndBlockersProps {
   id: string;
   mostRows?: number;
   empty?: ComponentChildren;
 }
 
 /** A rollout's failures, then its blockers, then the nodes that it left out, each grouped by cause. */
-export function Obstacles({ id, mostRows = Infinity, empty }: ObstaclesProps): VNode | null {
+export function CausesAndBlockers({ id, mostRows = Infinity, empty }: CausesAndBlockersProps): VNode | null {
   const blockers = useQuery('listBlockers', { params: { id } }, ['nodes', 'rollouts']);
   const causes = useQuery('listCauses', { params: { id } }, ['rollouts']);
   const error = blockers.error ?? causes.error;

@@ -1,7 +1,7 @@
 import { useLayoutEffect, useState } from 'preact/hooks';
 
-/** A value that lives outside the component tree. `useCell` renders again when it changes. */
-export class Cell<Value> {
+/** A value that lives outside the component tree. `useObservable` renders again when it changes. */
+export class Observable<Value> {
   readonly #listeners = new Set<(value: Value) => void>();
   #value: Value;
 
@@ -25,11 +25,11 @@ export class Cell<Value> {
   }
 }
 
-export function useCell<Value>(cell: Cell<Value>): Value {
-  const [, setSeen] = useState(cell.value);
+export function useObservable<Value>(observable: Observable<Value>): Value {
+  const [, setSeen] = useState(observable.value);
   useLayoutEffect(() => {
-    setSeen(cell.value);
-    return cell.watch(setSeen);
-  }, [cell]);
-  return cell.value;
+    setSeen(observable.value);
+    return observable.watch(setSeen);
+  }, [observable]);
+  return observable.value;
 }
