@@ -1,3 +1,4 @@
+import { LIMITS } from '../protocol/limits.js';
 import type { Report } from '../protocol/report.js';
 import { AGENT_PATHS } from '../protocol/sync.js';
 import { nodeCredential } from '../store/access/secrets.js';
@@ -15,6 +16,7 @@ function reportOf(release: string, patch: string): string {
     bootId: '0b6f2c1e-5a50-4cc6-99d1-e18dad3877c5',
     release,
     arch: 'x86_64',
+    maxPatches: LIMITS.patchesPerNode,
     livepatch: true,
     loadsDisabled: null,
     needsReboot: false,

@@ -5,8 +5,9 @@ import { BACKWARD_STATES, DISPATCHING_STATES } from '../protocol/states.js';
 import { awaitsApproval } from './forward.js';
 import { countsOf } from './member-counts.js';
 import { isGoingForward } from './nodes-to-load.js';
+import type { RolloutRecord } from './rollout-record.js';
 import { enter, pause, resume } from './rollout-state.js';
-import type { PlanEvent, RolloutRecord } from './snapshot.js';
+import type { PlanEvent } from './snapshot.js';
 
 /** An action that finds its own result already there succeeds, so that a request can be repeated. */
 const ALREADY: Record<RolloutAction, readonly RolloutState[]> = {
@@ -42,7 +43,9 @@ function accepts(rollout: RolloutRecord, action: RolloutAction): boolean {
     case 'rollback':
       return isGoingForward(rollout) || state === 'aborted';
     case 'retry': {
-      const { failed, skipped } = countsOf(rollout.memberCounts);
+      const { failed, skipped, patched } = countsOf(rollout.memberCounts);
+      // The first release could finish a rollback and leave patched members behind.
+      if (state === 'rolled_back') return failed + patched > 0;
       const forecasts = isGoingForward(rollout) && rollout.policy.preflight ? skipped : 0;
       return state !== 'aborted' && failed + forecasts > 0;
     }
@@ -91,6 +94,7 @@ export function takeAction(
       rollout.approved = [...rollout.approved, rollout.wave];
       break;
     case 'abort':
+      rollout.failuresAccepted = countsOf(rollout.memberCounts).failed;
       enter(rollout, 'aborted', by('Aborted'), now);
       break;
     case 'rollback':

@@ -1,6 +1,7 @@
+import type { Policy } from '../protocol/policy.js';
 import { type Amount, amountOf } from '../protocol/quantity.js';
 import { countsOf, inFlight } from './member-counts.js';
-import type { RolloutRecord } from './snapshot.js';
+import type { RolloutRecord } from './rollout-record.js';
 
 /** A share rounds down, but never to none. */
 function limitOf(amount: Amount, total: number): number {
@@ -10,6 +11,10 @@ function limitOf(amount: Amount, total: number): number {
 export function freeSlots({ policy, memberCounts }: RolloutRecord): number {
   const counts = countsOf(memberCounts);
   return limitOf(policy.maxInFlight, counts.total - counts.skipped - counts.deferred) - inFlight(counts);
+}
+
+export function keepsSpreadSizes(policy: Policy): boolean {
+  return typeof policy.spreadBy?.maxInFlight === 'string';
 }
 
 /** How many nodes with each value of the `spreadBy` label may be in flight. */

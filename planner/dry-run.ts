@@ -1,38 +1,122 @@
 import { addToTally, emptyTally } from '../protocol/kernel-kind.js';
-import type { CauseGroup, DryRun } from '../protocol/rollout.js';
-import type { NodeFacts } from './node-facts.js';
+import type { CauseGroup, CveChange, DryRun, RollbackDryRun } from '../protocol/rollout.js';
+import { factsOf } from './rollout-state.js';
+import { forwardStack, type GrantedNode, grantedStack, landingStack } from './stack/grants.js';
+import type { History, RolloutFacts } from './stack/history.js';
+import { kernelOf, type NodeFacts, presentOn } from './stack/node-facts.js';
+import { namesOf } from './stack/stack.js';
 import type { Opening } from './waves.js';
+
+// A dry run asks the planner's own functions for each node's stack, so it cannot disagree with the real run.
 
 export const EXAMPLES = 5;
 
-function addTo(group: Pick<CauseGroup, 'nodes' | 'examples'>, { id, name, kernel }: NodeFacts): void {
+type Group = Pick<CauseGroup, 'nodes' | 'examples'>;
+
+function addTo<Row extends Group>(
+  groups: Map<string, Row>,
+  key: string,
+  fields: Omit<Row, keyof Group>,
+  node: NodeFacts,
+): Row {
+  const group = groups.get(key) ?? ({ ...fields, nodes: emptyTally(), examples: [] } as Group as Row);
+  const { id, name, kernel } = node;
+  groups.set(key, group);
   addToTally(group.nodes, kernel, 1);
   if (group.examples.length < EXAMPLES) group.examples.push({ id, name, kernel });
+  return group;
 }
 
-export function dryRunOf({ rollout: { patch, policy, approvalWaves }, members }: Opening): DryRun {
+/** Counts, for each CVE, the nodes on which it would close and those on which it would reopen. */
+class CveChanges {
+  private readonly closes = new Map<string, CveChange>();
+  private readonly reopens = new Map<string, CveChange>();
+  private readonly known = new Map<string, { closes: string[]; reopens: string[] }>();
+
+  constructor(private readonly history: History) {}
+
+  /** A CVE that the node is due to close counts as closed, so that a node in mid-reboot hides no loss. */
+  add(input: GrantedNode, after: string[], { countsCloses }: { countsCloses: boolean }): void {
+    const { node } = input;
+    const granted = namesOf(grantedStack(input, this.history));
+    const key = JSON.stringify([kernelOf(node), node.inForce, granted, after]);
+    const changes = this.known.get(key) ?? this.compare(node, granted, after);
+    this.known.set(key, changes);
+    for (const cve of changes.reopens) addTo(this.reopens, cve, { cve }, node);
+    if (countsCloses) for (const cve of changes.closes) addTo(this.closes, cve, { cve }, node);
+  }
+
+  get lists(): Pick<DryRun, 'closes' | 'reopens'> {
+    const listed = (changes: Map<string, CveChange>): CveChange[] =>
+      [...changes.values()].sort((a, b) => b.nodes.total - a.nodes.total || a.cve.localeCompare(b.cve));
+    return { closes: listed(this.closes), reopens: listed(this.reopens) };
+  }
+
+  private compare(
+    node: NodeFacts,
+    granted: string[],
+    after: string[],
+  ): { closes: string[]; reopens: string[] } {
+    const closedBy = (stack: string[]): Set<string> =>
+      new Set(this.history.cvesClosedBy(stack, kernelOf(node)).keys());
+    const [now, then] = [closedBy(node.inForce), closedBy(after)];
+    return {
+      closes: [...then].filter((cve) => !now.has(cve)),
+      reopens: [...new Set([...now, ...closedBy(granted)])].filter((cve) => !then.has(cve)),
+    };
+  }
+}
+
+export function dryRunOf({ rollout, members, history }: Opening): DryRun {
+  const { patch, policy, approvalWaves } = rollout;
+  const own = factsOf(rollout);
   const nodes = emptyTally();
-  const waves = new Map<number, DryRun['waves'][number]>();
+  const waves = new Map<string, DryRun['waves'][number]>();
   const leftOut = new Map<string, CauseGroup>();
-  for (const { node, member } of members) {
-    const { wave, state, cause, reason } = member;
-    const fresh = { nodes: emptyTally(), examples: [] };
+  const cves = new CveChanges(history);
+  for (const input of members) {
+    const { node, member } = input;
+    const { state, why } = member.status;
     addToTally(nodes, node.kernel, 1);
-    if (cause !== null && reason !== null) {
-      const group = leftOut.get(reason) ?? { state, cause, reason, ...fresh };
-      leftOut.set(reason, group);
-      addTo(group, node);
+    const stack = forwardStack(input, history, own);
+    // A node that is skipped only for now gets the patch later, and loses then what the others lose now.
+    if (stack.gained.some(({ id }) => id === own.id))
+      cves.add(input, namesOf(stack), { countsCloses: state !== 'skipped' });
+    if (why) {
+      addTo(leftOut, why.reason, { state, ...why }, node);
     } else {
-      const group: DryRun['waves'][number] = waves.get(wave) ?? {
-        wave,
-        needsApproval: approvalWaves.includes(wave),
-        releases: [],
-        ...fresh,
-      };
-      waves.set(wave, group);
-      addTo(group, node);
-      if (!group.releases.includes(node.report.release)) group.releases.push(node.report.release);
+      const { wave } = member;
+      const { releases } = addTo(
+        waves,
+        String(wave),
+        { wave, needsApproval: approvalWaves.includes(wave), releases: [] },
+        node,
+      );
+      if (!releases.includes(node.report.release)) releases.push(node.report.release);
     }
   }
-  return { patch, policy, nodes, waves: [...waves.values()], leftOut: [...leftOut.values()] };
+  return { patch, policy, nodes, waves: [...waves.values()], leftOut: [...leftOut.values()], ...cves.lists };
+}
+
+/** `reached` are the nodes that hold the rollout's grant or run its patch. */
+export function rollbackDryRunOf(
+  rollout: RolloutFacts,
+  reached: GrantedNode[],
+  history: History,
+): RollbackDryRun {
+  const back: RolloutFacts = { ...rollout, state: 'rolling_back', mayLoad: false };
+  const afterwards = history.with(back);
+  const nodes = emptyTally();
+  const landings = new Map<string, RollbackDryRun['landings'][number]>();
+  const cves = new CveChanges(history);
+  for (const input of reached) {
+    const patches = namesOf(landingStack(input, afterwards, back));
+    const runs = presentOn(input.node.report);
+    const changes = runs.length !== patches.length || patches.some((name) => !runs.includes(name));
+    addToTally(nodes, input.node.kernel, 1);
+    addTo(landings, [changes, ...patches].join(), { patches, changes }, input.node);
+    cves.add(input, patches, { countsCloses: true });
+  }
+  const largestFirst = [...landings.values()].sort((a, b) => b.nodes.total - a.nodes.total);
+  return { patch: rollout.patch, nodes, landings: largestFirst, ...cves.lists };
 }

@@ -1,14 +1,23 @@
-import { admitToTrial } from './canaries.js';
+import type { Cause } from '../protocol/cause.js';
+import { passesCanaryRule } from './canaries.js';
 import { failuresAllowed } from './capacity.js';
-import { OFFLINE, replaces, stackOf } from './eligibility.js';
+import { APPLYING } from './member.js';
 import { countsOf, nodes } from './member-counts.js';
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
-import { defer } from './review.js';
-import { enter, pause } from './rollout-state.js';
-import type { RolloutRecord } from './snapshot.js';
+import type { MemberInput, PlanBuilder } from './plan-builder.js';
+import type { RolloutRecord } from './rollout-record.js';
+import { enter, mayLoad, pause } from './rollout-state.js';
+import { OFFLINE } from './stack/eligibility.js';
+import { forwardStack } from './stack/grants.js';
+import { placementOf } from './stack/placement.js';
 import { isOpen, nextOpening } from './windows.js';
 
-// Halting, moving from wave to wave, and dispatching.
+// A rollout decides when each node gets its grant.
+// - A wave starts when the one before has no node left to hear from, and has patched at least one.
+// - No node is dispatched past `maxFailures`, before an approval, outside a window, or while an unread report
+//   or a silent node might be the failure that halts the rollout.
+
+/** These show that the patch is not what its dry run took it for, so one is enough, whatever `maxFailures` is. */
+const REVELATIONS: readonly Cause[] = ['mismatch', 'reopens-cve'];
 
 export function awaitsApproval({ wave, approvalWaves, approved }: RolloutRecord): boolean {
   return approvalWaves.includes(wave) && !approved.includes(wave);
@@ -19,19 +28,24 @@ export function pendingSoFar({ memberCounts, wave }: RolloutRecord): number {
 }
 
 function firstLine({ node, member }: MemberInput): string {
-  return `${node.name}: ${member.reason?.split('\n')[0] ?? member.cause}`;
+  return `${node.name}: ${member.status.why?.reason.split('\n')[0]}`;
 }
 
-function changedTo(builder: PlanBuilder, matches: (entry: MemberInput) => boolean): MemberInput | undefined {
-  return builder.entries.find((entry) => builder.plan.members.has(entry.node.id) && matches(entry));
+function isPending({ member }: MemberInput): boolean {
+  return member.status.state === 'pending';
 }
 
-export function haltOnTrouble(builder: PlanBuilder): void {
-  const { rollout, now, counts } = builder;
+export function haltOnTrouble(builder: PlanBuilder, entries: MemberInput[]): void {
+  const { rollout, now, counts, plan } = builder;
+  const changed = entries.filter(({ node }) => plan.members.has(node.id));
+  const failed = changed.filter(({ member }) => member.status.state === 'failed');
+  const revealing = failed.find(
+    ({ member: { status } }) => status.why && REVELATIONS.includes(status.why.cause),
+  );
   rollout.failuresAccepted = Math.min(rollout.failuresAccepted, counts.failed);
-  if (counts.failed > failuresAllowed(rollout) && rollout.pausedBy !== 'failures') {
-    const example = changedTo(builder, ({ member }) => member.state === 'failed');
-    const reason = `${nodes(counts.failed)} failed, and maxFailures is ${rollout.policy.maxFailures}.${example ? ` ${firstLine(example)}` : ''}`;
+  if ((revealing || counts.failed > failuresAllowed(rollout)) && rollout.pausedBy !== 'failures') {
+    const tally = `${nodes(counts.failed)} failed, and maxFailures is ${rollout.policy.maxFailures}.`;
+    const reason = revealing ? firstLine(revealing) : [tally, ...failed.slice(0, 1).map(firstLine)].join(' ');
     // Only a running rollout goes back by itself. A pause is respected, and one latecomer must not
     // unpatch a fleet that has proved the patch.
     const back = rollout.policy.onFailure === 'rollback' && rollout.state === 'running';
@@ -43,7 +57,7 @@ export function haltOnTrouble(builder: PlanBuilder): void {
       reason,
     );
   }
-  const forecast = changedTo(builder, ({ member }) => member.cause === 'forecast');
+  const forecast = changed.find(({ member }) => member.status.why?.cause === 'forecast');
   if (forecast && rollout.policy.preflight === 'halt' && (rollout.pausedBy ?? 'outage') === 'outage') {
     const reason = `Preflight forecasts a failure. ${firstLine(forecast)}`;
     pause(rollout, 'forecast', reason, now);
@@ -51,14 +65,14 @@ export function haltOnTrouble(builder: PlanBuilder): void {
   }
 }
 
-export function announceStall(builder: PlanBuilder): void {
-  const { rollout } = builder;
+export function announceStall(builder: PlanBuilder, entries: MemberInput[]): void {
+  const { rollout, plan } = builder;
   if (rollout.stalledWave === rollout.wave) return;
   // With a short timeout, a stall is reversed before any report shows it open.
-  const stalled = builder.entries.find(({ member, node }) =>
-    member.state === 'applying'
+  const stalled = entries.find(({ member: { status }, node }) =>
+    status.state === 'applying'
       ? node.report.transition?.stalled
-      : member.cause === 'stalled' && builder.plan.members.has(node.id),
+      : status.why?.cause === 'stalled' && plan.members.has(node.id),
   );
   if (!stalled) return;
   rollout.stalledWave = rollout.wave;
@@ -69,7 +83,7 @@ export function announceStall(builder: PlanBuilder): void {
 }
 
 /** Goes to the next wave once this one is over and has patched something. Otherwise it draws new nodes. */
-function turnWave(builder: PlanBuilder): void {
+function turnWave(builder: PlanBuilder, entries: MemberInput[]): void {
   const { rollout, counts } = builder;
   if (counts.applying + counts.soaking + pendingSoFar(rollout) > 0 || counts.pending === 0) return;
   if (countsOf(rollout.memberCounts.slice(rollout.wave - 1, rollout.wave)).patched > 0) {
@@ -77,8 +91,7 @@ function turnWave(builder: PlanBuilder): void {
     rollout.wave += 1;
     return;
   }
-  const later = builder.entries.filter(({ member, owned }) => owned && member.state === 'pending');
-  const drawn = later.slice(0, rollout.waveSizes[rollout.wave - 1]);
+  const drawn = entries.filter(isPending).slice(0, rollout.waveSizes[rollout.wave - 1]);
   for (const entry of drawn) builder.amend(entry, { wave: rollout.wave });
   if (drawn.length === 0) return;
   const reason = 'A wave in which nothing was patched proves nothing.';
@@ -90,34 +103,48 @@ function turnWave(builder: PlanBuilder): void {
 }
 
 function dispatch(builder: PlanBuilder, entry: MemberInput): void {
-  const { patch } = builder.snapshot;
-  if (!admitToTrial(builder.rollout, entry.node)) return;
-  const stack = stackOf(entry.node);
-  if (entry.member.phase === 'untouched') {
-    builder.amend(entry, { previous: stack });
-    builder.rollout.dispatched += 1;
+  const { history, own, rollout } = builder;
+  const stack = forwardStack(entry, history, own);
+  const refused = stack.passedOver.find(({ grant }) => grant.rollout === own.id && grant.patch === own.patch);
+  if (refused?.why.cause === 'quarantined') return builder.suspend(entry, 'failed', refused.why);
+  if (!passesCanaryRule(rollout, entry.node)) return;
+  if (!entry.member.dispatched) rollout.dispatched += 1;
+  builder.amend(entry, { dispatched: true });
+  builder.setGrant(entry, builder.grantOf(entry) ?? 'offered');
+  builder.issue(entry, stack, 'forward');
+  builder.move(entry, APPLYING);
+}
+
+function dispatchDue(builder: PlanBuilder, due: MemberInput[]): void {
+  for (const entry of due) {
+    const placement = placementOf(entry, builder.history, builder.own);
+    const why = builder.online(entry) ? placement.need === 'order' && placement.after : OFFLINE;
+    if (why) builder.defer(entry, why);
   }
-  const stacked = stack.includes(patch.name) ? stack : [...stack, patch.name];
-  builder.issue(entry, replaces(patch, entry.node) ? [patch.name] : stacked, 'forward');
-  builder.move(entry, 'applying');
+  // A node that fails at its turn may be the one that halts the rollout.
+  const within = (): boolean => builder.counts.failed <= failuresAllowed(builder.rollout);
+  let open = true;
+  builder.fillSlots(due.filter(isPending), (entry) => {
+    if (open) dispatch(builder, entry);
+    if (entry.member.status.state === 'failed') open = within();
+  });
 }
 
 /** Says what keeps queued nodes from starting, if anything does. */
-function holdBack(builder: PlanBuilder): boolean {
+function holdBack(builder: PlanBuilder, queued: number): boolean {
   const { rollout, now, snapshot } = builder;
   const { windows = [] } = rollout.policy;
   if (!snapshot.controlPlaneUp) {
     builder.wait('control-plane', 'Waiting for an API to come back: no node can be heard.');
   } else if (rollout.silent > 0 && builder.counts.failed + rollout.silent > failuresAllowed(rollout)) {
     builder.wait('silence', `Waiting to learn why ${nodes(rollout.silent)} went silent.`);
-  } else if (pendingSoFar(rollout) === 0) {
+  } else if (queued === 0) {
     return false;
-  } else if (awaitsApproval(rollout)) {
-    const message = `Wave ${rollout.wave} waits for approval.`;
+  } else if (rollout.state !== 'aborted' && awaitsApproval(rollout)) {
     if (snapshot.rollout.waiting?.for !== 'approval' || snapshot.rollout.wave !== rollout.wave) {
       builder.announce('rollout.approval_needed', `Wave ${rollout.wave} of ${rollout.patch} needs approval`);
     }
-    builder.wait('approval', message);
+    builder.wait('approval', `Wave ${rollout.wave} waits for approval.`);
   } else if (!isOpen(windows, now)) {
     const opens = nextOpening(windows, now);
     const when = opens === null ? '' : `, which opens at ${new Date(opens).toISOString()}`;
@@ -133,7 +160,8 @@ function summary({ counts }: PlanBuilder): string {
   return `${[`${nodes(counts.patched)} patched`, ...others.map((state) => `${counts[state]} ${state}`)].join(', ')}.`;
 }
 
-function settle(builder: PlanBuilder): void {
+/** Says what the rollout waits for, or ends it. */
+function conclude(builder: PlanBuilder): void {
   const { rollout, counts, now } = builder;
   if (counts.applying > 0 || (counts.soaking === 0 && pendingSoFar(rollout) > 0)) {
     const queued = pendingSoFar(rollout);
@@ -163,19 +191,24 @@ function settle(builder: PlanBuilder): void {
   }
 }
 
-export function goForward(builder: PlanBuilder): void {
+export function goForward(builder: PlanBuilder, entries: MemberInput[]): void {
   const { rollout, snapshot } = builder;
   // A change that we have not read yet may be the failure that halts the rollout.
   if (snapshot.backlog) return;
-  if (snapshot.controlPlaneUp) turnWave(builder);
-  if (holdBack(builder)) return;
-  const due = builder.entries.filter(
-    ({ member, owned }) => owned && member.state === 'pending' && member.wave <= rollout.wave,
+  if (snapshot.controlPlaneUp) turnWave(builder, entries);
+  if (holdBack(builder, pendingSoFar(rollout))) return;
+  dispatchDue(
+    builder,
+    entries.filter((entry) => isPending(entry) && entry.member.wave <= rollout.wave),
   );
-  for (const entry of due) if (!builder.online(entry)) defer(builder, entry, OFFLINE);
-  builder.fillSlots(
-    due.filter((entry) => builder.online(entry)),
-    (entry) => dispatch(builder, entry),
-  );
-  settle(builder);
+  if (builder.counts.failed > failuresAllowed(rollout)) haltOnTrouble(builder, entries);
+  else conclude(builder);
+}
+
+/** An aborted rollout has no more waves, but its windows and limits hold for the nodes that lose its patch. */
+export function restoreHeld(builder: PlanBuilder, entries: MemberInput[]): void {
+  const due = entries.filter((entry) => isPending(entry) && builder.grantOf(entry) === 'held');
+  if (builder.snapshot.backlog) return;
+  builder.rollout.waiting = null;
+  if (due.length > 0 && mayLoad(builder.rollout) && !holdBack(builder, due.length)) dispatchDue(builder, due);
 }

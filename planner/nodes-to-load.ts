@@ -1,13 +1,17 @@
 import type { OrderMode } from '../protocol/desired.js';
 import type { MemberState } from '../protocol/rollout.js';
-import { BACKWARD_STATES, DISPATCHING_STATES, FORWARD_STATES, WATCHED_MEMBERS } from '../protocol/states.js';
+import { FORWARD_STATES, WATCHED_MEMBERS } from '../protocol/states.js';
 import { freeSlots, spreadLimits } from './capacity.js';
 import { pendingSoFar } from './forward.js';
 import { countsOf, inFlight } from './member-counts.js';
-import type { RolloutRecord } from './snapshot.js';
+import type { RolloutRecord } from './rollout-record.js';
+import { mayLoad } from './rollout-state.js';
+import { type GrantState, UNSERVED_GRANTS } from './stack/grants.js';
 
 /** The most nodes that one step reads for any one purpose. */
 export const BATCH = 2000;
+
+const LEAVING: readonly GrantState[] = ['leaving'];
 
 /** The nodes that a step needs besides those that changed. It is what keeps a step's cost off the fleet's size. */
 export interface NodesToLoad {
@@ -15,34 +19,38 @@ export interface NodesToLoad {
   deadlineCheck: boolean;
   /** Applying nodes whose order has another mode than this. */
   mode: OrderMode | null;
-  /** Nodes in these states. */
+  /** Members in these states. */
   states: readonly MemberState[];
-  /** The first `limit` that are pending, or whose phase is `forward`, outside the `full` spread values. */
-  queue: { of: 'pending' | 'forward'; limit: number; full: string[] } | null;
-  /** Nodes whose phase is `untouched`. */
-  untouched: boolean;
+  /** The first `limit` that are pending, outside the `full` spread values. With `granted`, only those with a grant. */
+  forward: (Queue & { granted: boolean }) | null;
+  /** The first `limit` whose grants are in these states, likewise. */
+  back: (Queue & { grants: readonly GrantState[] }) | null;
+}
+
+export interface Queue {
+  limit: number;
+  full: string[];
 }
 
 export function isGoingForward({ state }: RolloutRecord): boolean {
   return FORWARD_STATES.includes(state);
 }
 
-export function wantedMode({ state }: RolloutRecord): OrderMode {
-  if (state === 'paused') return 'pause';
-  return DISPATCHING_STATES.includes(state) ? 'run' : 'stop';
+export function wantedMode(rollout: RolloutRecord): OrderMode {
+  if (rollout.state === 'paused') return 'pause';
+  return mayLoad(rollout) ? 'run' : 'stop';
 }
 
-function statesToEnd({ state }: RolloutRecord): readonly MemberState[] {
-  if (state === 'aborted') return WATCHED_MEMBERS;
+/** After a change of state, no report would bring these members to the step that must act on them. */
+function statesToEnd({ state }: RolloutRecord, deadlineCheck: boolean): readonly MemberState[] {
+  if (state === 'aborted') return deadlineCheck ? WATCHED_MEMBERS : [];
   return state === 'rolling_back' ? ['applying'] : [];
 }
 
-function queueLimit(rollout: RolloutRecord, changed: number): number {
+function forwardLimit(rollout: RolloutRecord, slots: number): number {
+  if (!mayLoad(rollout)) return 0;
   const counts = countsOf(rollout.memberCounts);
-  // Each changed node may be giving up a slot.
-  const slots = freeSlots(rollout) + Math.min(changed, inFlight(counts));
-  if (BACKWARD_STATES.includes(rollout.state)) return slots;
-  if (wantedMode(rollout) !== 'run') return 0;
+  if (rollout.state === 'aborted') return Math.min(slots, counts.pending);
   if (pendingSoFar(rollout) > 0) return Math.min(slots, pendingSoFar(rollout));
   // The wave is over, and may have to draw nodes from later ones.
   return counts.applying + counts.soaking > 0
@@ -58,18 +66,22 @@ export function nodesToLoad(
 ): NodesToLoad {
   const counts = countsOf(rollout.memberCounts);
   const watched = inFlight(counts) + counts.soaking > 0;
-  const limit = Math.min(BATCH, queueLimit(rollout, changed));
+  // Each changed node may be giving up a slot.
+  const slots = freeSlots(rollout) + Math.min(changed, inFlight(counts));
   const spreadLimit = spreadLimits(rollout);
   const full = [...inFlightBySpread]
     .filter(([value, count]) => count >= spreadLimit(value))
     .map(([value]) => value);
+  const queue = <More>(limit: number, more: More): (Queue & More) | null =>
+    limit > 0 ? { limit: Math.min(BATCH, limit), full, ...more } : null;
   const deadlineCheck = watched && now >= rollout.checkAt;
+  const aborted = rollout.state === 'aborted';
   return {
     deadlineCheck,
     // Every change of state brings the deadline check forward.
     mode: deadlineCheck && counts.applying > 0 ? wantedMode(rollout) : null,
-    states: watched ? statesToEnd(rollout) : [],
-    queue: limit > 0 ? { of: isGoingForward(rollout) ? 'pending' : 'forward', limit, full } : null,
-    untouched: rollout.state === 'aborted' || rollout.state === 'rolled_back',
+    states: watched ? statesToEnd(rollout, deadlineCheck) : [],
+    forward: queue(forwardLimit(rollout, slots), { granted: aborted }),
+    back: isGoingForward(rollout) ? null : queue(slots, { grants: aborted ? LEAVING : UNSERVED_GRANTS }),
   };
 }

@@ -1,14 +1,20 @@
+import type { Why } from '../protocol/cause.js';
 import type { OrderMode } from '../protocol/desired.js';
 import type { RolloutEventType } from '../protocol/event.js';
 import { durationMs } from '../protocol/quantity.js';
 import type { OrderProgress } from '../protocol/report.js';
 import type { Counts, MemberState, Waiting } from '../protocol/rollout.js';
-import { endTrial } from './canaries.js';
-import { freeSlots, spreadLimits } from './capacity.js';
-import { isOnline, type Why } from './eligibility.js';
+import { endCanary } from './canaries.js';
+import { freeSlots, keepsSpreadSizes, spreadLimits } from './capacity.js';
+import { type MemberRecord, type MemberStatus, newMember } from './member.js';
 import { addToCounts, countsOf, holdsSlot, isWatched } from './member-counts.js';
-import type { MemberRecord, OrderChange, Plan, RolloutRecord, Snapshot, NodeInput } from './snapshot.js';
-import { keepsSpreadSizes, newMember } from './waves.js';
+import type { RolloutRecord } from './rollout-record.js';
+import { factsOf } from './rollout-state.js';
+import type { Audience, NodeInput, OrderChange, Plan, Snapshot } from './snapshot.js';
+import { type GrantState, lostOrderOf, type Resolution } from './stack/grants.js';
+import type { History, RolloutFacts } from './stack/history.js';
+import { isOnline } from './stack/node-facts.js';
+import { namesOf } from './stack/stack.js';
 
 export type MemberInput = NodeInput & { member: MemberRecord };
 
@@ -24,41 +30,55 @@ const HAPPENED: Record<MemberState, string> = {
   rolled_back: 'has rolled back',
 };
 
-/** A plan being written. Every change to a member goes through it, which keeps the counts true. */
+function isSame(a: MemberStatus, b: MemberStatus): boolean {
+  return a.state === b.state && a.why?.cause === b.why?.cause && a.why?.reason === b.why?.reason;
+}
+
+/** A plan being written. Every change to a member, a grant or an order goes through it, which keeps the counts true. */
 export class PlanBuilder {
   readonly now: number;
   readonly rollout: RolloutRecord;
+  /** The rollout as the others saw it when the step began. */
+  readonly own: RolloutFacts;
+  readonly history: History;
   readonly plan: Plan;
-  /** In dispatch order. */
-  readonly entries: MemberInput[];
   private readonly inFlightBySpread: Map<string, number>;
 
   constructor(readonly snapshot: Snapshot) {
     this.now = snapshot.now;
     this.rollout = structuredClone(snapshot.rollout);
-    this.plan = { rollout: this.rollout, members: new Map(), orders: new Map(), released: [], events: [] };
+    this.own = factsOf(this.rollout);
+    this.history = snapshot.history.with(this.own);
+    this.plan = {
+      rollout: this.rollout,
+      members: new Map(),
+      grants: new Map(),
+      orders: new Map(),
+      tell: new Map(),
+      events: [],
+    };
     this.inFlightBySpread = new Map(snapshot.inFlightBySpread);
-    this.entries = snapshot.subjects
-      .filter(({ member, owned, node }) => member !== null || (owned && !node.deleted))
-      .map((subject) => ({ ...subject, member: subject.member ?? this.admit(subject) }))
-      .sort((a, b) => a.member.wave - b.member.wave || a.member.rank - b.member.rank);
   }
 
   get counts(): Counts {
     return countsOf(this.rollout.memberCounts);
   }
 
-  /** The time on the rollout's own clock, which stands still during a pause. */
-  get runningTime(): number {
-    return (this.rollout.pausedAt ?? this.now) - this.rollout.pausedMs;
-  }
-
-  online({ node }: MemberInput): boolean {
+  online({ node }: NodeInput): boolean {
     return isOnline(node, this.now);
   }
 
-  hasPatch({ node }: MemberInput): boolean {
+  hasPatch({ node }: NodeInput): boolean {
     return node.inForce.includes(this.rollout.patch);
+  }
+
+  grantOf({ grants }: NodeInput): GrantState | undefined {
+    return grants[this.rollout.id];
+  }
+
+  /** False once the node has a later order: another rollout's, or one that the database has lost. */
+  hasOwnOrder({ node, member, order }: MemberInput): boolean {
+    return order?.id === member.orderId && node.acceptedOrder <= order.id;
   }
 
   /** What the node says of this rollout's order. A report about any other order says nothing. */
@@ -71,71 +91,124 @@ export class PlanBuilder {
     return this.rollout.retriedAt !== null && member.updatedAt < this.rollout.retriedAt;
   }
 
+  /** A latecomer joins the end of the last wave. */
+  admit(input: NodeInput): MemberInput {
+    const { node } = input;
+    const { policy, waveSizes, memberCounts, spreadSizes, patch } = this.rollout;
+    const member = newMember(policy, node, this.counts.total, waveSizes.length, this.now);
+    addToCounts(memberCounts, member.wave, node.kernel, member.status.state, 1);
+    if (keepsSpreadSizes(policy)) {
+      const size = spreadSizes.find(([value]) => value === member.spread);
+      if (size) size[1] += 1;
+      else spreadSizes.push([member.spread, 1]);
+    }
+    this.plan.members.set(node.id, member);
+    const message = `${node.name} joined the rollout of ${patch}`;
+    this.plan.events.push({ type: 'node.pending', message, reason: null, node: node.id });
+    return { ...input, member };
+  }
+
   amend(entry: MemberInput, change: Partial<MemberRecord>): void {
-    const before = entry.member;
-    const after = { ...before, ...change };
-    if ((Object.keys(change) as (keyof MemberRecord)[]).every((key) => before[key] === after[key])) return;
-    addToCounts(this.rollout.memberCounts, before.wave, entry.node.kernel, before.state, -1);
-    addToCounts(this.rollout.memberCounts, after.wave, entry.node.kernel, after.state, 1);
-    const slots = Number(holdsSlot(after.state)) - Number(holdsSlot(before.state));
+    const { node, member: before } = entry;
+    if ((Object.keys(change) as (keyof MemberRecord)[]).every((key) => before[key] === change[key])) return;
+    const after = { ...before, ...change, updatedAt: this.now };
+    const [from, to] = [before.status.state, after.status.state];
+    addToCounts(this.rollout.memberCounts, before.wave, node.kernel, from, -1);
+    addToCounts(this.rollout.memberCounts, after.wave, node.kernel, to, 1);
+    const slots = Number(holdsSlot(to)) - Number(holdsSlot(from));
     if (slots !== 0) this.inFlightBySpread.set(after.spread, this.spreadInFlight(entry) + slots);
-    if (isWatched(before.state) && !isWatched(after.state))
-      endTrial(this.rollout, entry.node.id, after.state === 'patched');
-    entry.member = { ...after, updatedAt: this.now };
-    this.plan.members.set(entry.node.id, entry.member);
+    entry.member = after;
+    this.plan.members.set(node.id, after);
   }
 
-  move(
-    entry: MemberInput,
-    state: MemberState,
-    why: Why | null = null,
-    more: Partial<MemberRecord> = {},
-  ): void {
-    const reason = why?.reason ?? null;
-    if (entry.member.state !== state) {
-      const message = `${entry.node.name} ${HAPPENED[state]} ${this.rollout.patch}`;
-      this.plan.events.push({ type: `node.${state}`, message, reason, node: entry.node.id });
+  move(entry: MemberInput, status: MemberStatus): void {
+    const { node, member } = entry;
+    const [from, to] = [member.status.state, status.state];
+    if (isSame(member.status, status)) return;
+    if (from !== to) {
+      const message = `${node.name} ${HAPPENED[to]} ${this.rollout.patch}`;
+      this.plan.events.push({
+        type: `node.${to}`,
+        message,
+        reason: status.why?.reason ?? null,
+        node: node.id,
+      });
     }
-    this.amend(entry, { state, cause: why?.cause ?? null, reason, ...more });
-    if (entry.owned && entry.watched !== isWatched(state)) {
-      entry.watched = isWatched(state);
-      this.changeOrder(entry, { watched: entry.watched });
+    this.amend(entry, { status });
+    if (entry.order?.id === member.orderId && entry.order.watched !== isWatched(to)) {
+      entry.order = { ...entry.order, watched: isWatched(to) };
+      this.changeOrder(entry, { watched: isWatched(to) });
     }
+    if (!isWatched(from) || isWatched(to)) return;
+    const passed = to === 'patched' && this.hasOwnOrder(entry);
+    endCanary(this.rollout, node.id, passed);
+    // A load that went as planned changes nothing for the grants that are simply held.
+    this.tell(
+      entry,
+      passed && Object.values(entry.grants).every((state) => state === 'held') ? 'open' : 'all',
+    );
   }
 
-  /** Gives the node a new order, for the kernel that it runs now. */
-  issue(entry: MemberInput, patches: string[], phase: 'forward' | 'back'): void {
-    const { policy } = this.rollout;
+  /** Takes a member out of flight. Its order must not start a load later, when it would hold no slot. */
+  stop(entry: MemberInput, status: MemberStatus): void {
+    this.setMode(entry, 'stop');
+    this.move(entry, status);
+  }
+
+  /** The node failed or declined, and no order may load the patch there until this rollout tries again. */
+  suspend(entry: MemberInput, state: 'failed' | 'skipped', why: Why): void {
+    this.setGrant(entry, 'suspended');
+    this.stop(entry, { state, why });
+  }
+
+  /** In the last wave, so that its return cannot swell a small one or slip past an approval. */
+  defer(entry: MemberInput, why: Why): void {
+    this.stop(entry, { state: 'deferred', why });
+    this.amend(entry, { wave: this.rollout.waveSizes.length });
+  }
+
+  setGrant(input: NodeInput, state: GrantState | null, rollout = this.rollout.id): void {
+    const { [rollout]: before = null, ...others } = input.grants;
+    if (before === state) return;
+    input.grants = state === null ? others : { ...others, [rollout]: state };
+    const { id } = input.node;
+    this.plan.grants.set(id, { ...this.plan.grants.get(id), [rollout]: state });
+    if (state === null || state === 'suspended' || state === 'stuck') this.tell(input, 'all');
+  }
+
+  /** Gives the node a new order for the kernel that it runs now, and the standing grants that come with it. */
+  issue(entry: MemberInput, stack: Resolution, direction: 'forward' | 'back'): void {
+    const { policy, id: rollout } = this.rollout;
     const { release, arch } = entry.node.report;
     const id = Math.max(Math.floor(this.now), (entry.order?.id ?? 0) + 1, entry.node.acceptedOrder + 1);
+    // Only the patch at the bottom replaces anything, so its rollout's leave counts too.
+    const base = this.history.rollouts.find((other) => other.id === stack.grants[0]?.rollout);
     const terms = {
       transitionTimeoutMs: durationMs(policy.transitionTimeout),
       onStall: policy.onStall,
       retries: policy.retries,
-      replaceForeign: policy.foreignPatches === 'replace',
-      preflight: phase === 'forward' && policy.preflight !== undefined,
-      rollback: phase === 'back',
+      replaceForeign: policy.foreignPatches === 'replace' || base?.policy.foreignPatches === 'replace',
+      preflight: direction === 'forward' && policy.preflight !== undefined,
+      rollback: direction === 'back',
     };
-    entry.order = { id, mode: 'run', release, arch };
-    this.changeOrder(entry, { issue: { id, release, arch, patches, terms }, mode: 'run' });
-    this.amend(entry, { orderId: id, phase, soakUntil: null });
+    for (const other of stack.gained) if (other.id !== rollout) this.setGrant(entry, 'held', other.id);
+    if (entry.order?.watched && entry.order.rollout !== rollout) this.tell(entry, 'open');
+    const [patches, lostOrder] = [namesOf(stack), lostOrderOf(entry)];
+    const watched = isWatched(entry.member.status.state);
+    entry.order = { id, rollout, mode: 'run', release, arch, patches, rollback: terms.rollback, watched };
+    entry.lostOrder = lostOrder;
+    this.changeOrder(entry, {
+      issue: { id, release, arch, patches, terms, lostOrder },
+      mode: 'run',
+      watched,
+    });
+    this.amend(entry, { orderId: id });
   }
 
   setMode(entry: MemberInput, mode: OrderMode): void {
-    if (!entry.owned || entry.order?.id !== entry.member.orderId || entry.order.mode === mode) return;
+    if (entry.order?.id !== entry.member.orderId || entry.order.mode === mode) return;
     entry.order = { ...entry.order, mode };
     this.changeOrder(entry, { mode });
-  }
-
-  /** Takes a member out of flight. Its order must not start a load later, when it would hold no slot. */
-  ground(entry: MemberInput, state: MemberState, why: Why | null, more: Partial<MemberRecord> = {}): void {
-    this.setMode(entry, 'stop');
-    this.move(entry, state, why, more);
-  }
-
-  release(entry: MemberInput): void {
-    if (entry.owned) this.plan.released.push(entry.node.id);
-    entry.owned = false;
   }
 
   /** Starts as many of the queue as `maxInFlight` and `spreadBy` allow. `start` may decline one. */
@@ -146,7 +219,7 @@ export class PlanBuilder {
       if (free <= 0) return;
       if (this.spreadInFlight(entry) >= spreadLimit(entry.member.spread)) continue;
       start(entry);
-      if (holdsSlot(entry.member.state)) free -= 1;
+      if (holdsSlot(entry.member.status.state)) free -= 1;
     }
   }
 
@@ -162,27 +235,15 @@ export class PlanBuilder {
     };
   }
 
+  private tell({ node }: NodeInput, audience: Audience): void {
+    if (this.plan.tell.get(node.id) !== 'all') this.plan.tell.set(node.id, audience);
+  }
+
   private spreadInFlight({ member }: MemberInput): number {
     return this.inFlightBySpread.get(member.spread) ?? 0;
   }
 
-  private changeOrder({ node }: MemberInput, change: OrderChange): void {
+  private changeOrder({ node }: NodeInput, change: OrderChange): void {
     this.plan.orders.set(node.id, { ...this.plan.orders.get(node.id), ...change });
-  }
-
-  /** A latecomer joins the end of the last wave. */
-  private admit({ node }: NodeInput): MemberRecord {
-    const { policy, waveSizes, memberCounts, spreadSizes, patch } = this.rollout;
-    const member = newMember(policy, node, this.counts.total, waveSizes.length, this.now);
-    addToCounts(memberCounts, member.wave, node.kernel, member.state, 1);
-    if (keepsSpreadSizes(policy)) {
-      const size = spreadSizes.find(([value]) => value === member.spread);
-      if (size) size[1] += 1;
-      else spreadSizes.push([member.spread, 1]);
-    }
-    this.plan.members.set(node.id, member);
-    const message = `${node.name} joined the rollout of ${patch}`;
-    this.plan.events.push({ type: 'node.pending', message, reason: null, node: node.id });
-    return member;
   }
 }

@@ -1,46 +1,105 @@
-import { announceStall, goForward, haltOnTrouble } from './forward.js';
+import { BACKWARD_STATES } from '../protocol/states.js';
+import { announceStall, goForward, haltOnTrouble, restoreHeld } from './forward.js';
+import { PENDING } from './member.js';
 import { inFlight } from './member-counts.js';
-import { BATCH, isGoingForward, wantedMode } from './nodes-to-load.js';
-import { PlanBuilder, type MemberInput } from './plan-builder.js';
-import { review, reviewDeparture } from './review.js';
-import { goBack, windDown } from './rollback.js';
+import { BATCH, wantedMode } from './nodes-to-load.js';
+import { type MemberInput, PlanBuilder } from './plan-builder.js';
+import { review, reviewInterrupted } from './review.js';
+import { concludeRollback, mustShed, reviewForRollback, sendQueuedBack } from './rollback.js';
 import { endOutage, reviewSilence } from './silence.js';
-import type { Plan, Snapshot } from './snapshot.js';
+import type { NodeInput, Plan, Snapshot } from './snapshot.js';
+import { DELETED } from './stack/eligibility.js';
+import { selects } from './stack/history.js';
+import { placementOf } from './stack/placement.js';
 import { isOpen } from './windows.js';
+
+// A step reviews the nodes that it was given, fills the free slots, and says when the next is due.
 
 const CHECK_MS = 1000;
 /** A deadline check reads every watched node, so a large wave is checked less often. */
 const CHECKED_NODES_PER_MS = 20;
 const WINDOW_CHECK_MS = 60_000;
 
+/** A node that a later cumulative patch has reached is of no concern to this rollout, and does not join it. */
+function joins(builder: PlanBuilder, input: NodeInput): boolean {
+  const { own, history } = builder;
+  const granted = builder.grantOf(input) !== undefined;
+  if (BACKWARD_STATES.includes(own.state)) return granted;
+  if (input.node.deleted || !(granted || (own.state !== 'aborted' && selects(own, input.node.labels))))
+    return false;
+  const placement = placementOf(input, history, own);
+  if (placement.need !== 'replaced') return true;
+  if (placement.gains) builder.setGrant(input, 'held');
+  return false;
+}
+
+/** The members among the snapshot's nodes, latecomers included, in dispatch order. */
+function membersOf(builder: PlanBuilder): MemberInput[] {
+  return builder.snapshot.nodes
+    .flatMap(({ member, ...rest }) => {
+      if (member) return { ...rest, member };
+      const input = { ...rest, member };
+      return joins(builder, input) ? builder.admit(input) : [];
+    })
+    .sort((a, b) => a.member.wave - b.member.wave || a.member.rank - b.member.rank);
+}
+
+function dropDeleted(builder: PlanBuilder, entry: MemberInput): void {
+  const { state } = entry.member.status;
+  builder.setGrant(entry, null);
+  if (state !== 'failed' && state !== 'rolled_back') builder.move(entry, { state: 'skipped', why: DELETED });
+}
+
 /** A node that a pause caught before its first load must not make it after the window has closed. */
 function passOnMode(builder: PlanBuilder, entry: MemberInput): void {
   const mode = wantedMode(builder.rollout);
   const starts = mode === 'run' && entry.order?.mode === 'pause' && !builder.progress(entry)?.attempts;
-  if (starts && !isOpen(builder.rollout.policy.windows, builder.now))
-    builder.ground(entry, 'pending', null, { orderId: null });
-  else builder.setMode(entry, mode);
+  if (!starts || isOpen(builder.rollout.policy.windows, builder.now)) return builder.setMode(entry, mode);
+  builder.stop(entry, PENDING);
+  builder.amend(entry, { orderId: null });
 }
 
-function stepForward(builder: PlanBuilder, present: MemberInput[], checked: boolean): void {
-  const { rollout, snapshot } = builder;
-  for (const entry of present) review(builder, entry);
-  announceStall(builder);
-  if (checked && snapshot.controlPlaneUp) reviewSilence(builder);
-  haltOnTrouble(builder);
-  if (checked && snapshot.controlPlaneUp) endOutage(builder);
-  for (const entry of present) if (entry.member.state === 'applying') passOnMode(builder, entry);
-  if (wantedMode(rollout) === 'run') goForward(builder);
+function passOnModes(builder: PlanBuilder, entries: MemberInput[]): void {
+  for (const entry of entries) if (entry.member.status.state === 'applying') passOnMode(builder, entry);
+}
+
+function stepForward(builder: PlanBuilder, entries: MemberInput[], checksSilence: boolean): void {
+  for (const entry of entries) review(builder, entry);
+  announceStall(builder, entries);
+  if (checksSilence) reviewSilence(builder, entries);
+  haltOnTrouble(builder, entries);
+  if (checksSilence) endOutage(builder);
+  passOnModes(builder, entries);
+  if (wantedMode(builder.rollout) === 'run') goForward(builder, entries);
+}
+
+/** No node gains a grant, and those that hold one go on holding it. */
+function stepAborted(builder: PlanBuilder, entries: MemberInput[], checksSilence: boolean): void {
+  for (const entry of entries) {
+    const grant = builder.grantOf(entry);
+    if (mustShed(builder, entry)) reviewForRollback(builder, entry);
+    else if (grant === 'held') review(builder, entry);
+    else if (grant !== undefined) reviewInterrupted(builder, entry);
+  }
+  if (checksSilence) reviewSilence(builder, entries);
+  passOnModes(builder, entries);
+  sendQueuedBack(builder, entries);
+  restoreHeld(builder, entries);
+}
+
+function stepBack(builder: PlanBuilder, entries: MemberInput[]): void {
+  for (const entry of entries) reviewForRollback(builder, entry);
+  sendQueuedBack(builder, entries);
+  concludeRollback(builder);
 }
 
 function schedule(builder: PlanBuilder, checked: boolean): void {
   const { rollout, snapshot, now, counts, plan } = builder;
   const watched = inFlight(counts) + counts.soaking;
   const turned = rollout.state !== snapshot.rollout.state || rollout.wave !== snapshot.rollout.wave;
-  const changed =
-    turned || snapshot.backlog || plan.members.size + plan.orders.size + plan.released.length > 0;
+  const changed = turned || snapshot.backlog || plan.members.size + plan.orders.size + plan.grants.size > 0;
   if (watched === 0) rollout.silent = 0;
-  if (turned || (checked && changed && snapshot.subjects.length >= BATCH)) rollout.checkAt = now;
+  if (turned || (checked && changed && snapshot.nodes.length >= BATCH)) rollout.checkAt = now;
   else if (checked) rollout.checkAt = now + Math.max(CHECK_MS, Math.floor(watched / CHECKED_NODES_PER_MS));
 
   // A step sees only part of the rollout, so after any change another step looks at what that made possible.
@@ -56,10 +115,13 @@ function schedule(builder: PlanBuilder, checked: boolean): void {
 export function planStep(snapshot: Snapshot): Plan {
   const builder = new PlanBuilder(snapshot);
   const checked = snapshot.now >= snapshot.rollout.checkAt;
-  const present = builder.entries.filter((entry) => !reviewDeparture(builder, entry));
-  if (isGoingForward(builder.rollout)) stepForward(builder, present, checked);
-  else if (builder.rollout.state === 'aborted') windDown(builder, present);
-  else goBack(builder, present);
+  const members = membersOf(builder);
+  for (const entry of members) if (entry.node.deleted) dropDeleted(builder, entry);
+  const entries = members.filter(({ node }) => !node.deleted);
+  const { state } = builder.own;
+  if (BACKWARD_STATES.includes(state)) stepBack(builder, entries);
+  else if (state === 'aborted') stepAborted(builder, entries, checked && snapshot.controlPlaneUp);
+  else stepForward(builder, entries, checked && snapshot.controlPlaneUp);
   schedule(builder, checked);
   return builder.plan;
 }

@@ -1,12 +1,16 @@
-import { Cause, type FailureCode } from '../protocol/cause.js';
+import { Cause, type FailureCode, type Why } from '../protocol/cause.js';
 import { durationMs } from '../protocol/quantity.js';
 import type { Failure } from '../protocol/report.js';
-import { QUEUED_MEMBERS } from '../protocol/states.js';
-import { CONFLICT, DELETED, obstacle, OFFLINE, type Why } from './eligibility.js';
-import { isWatched } from './member-counts.js';
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
+import { APPLYING, PATCHED } from './member.js';
+import type { MemberInput, PlanBuilder } from './plan-builder.js';
+import { CONFLICT, OFFLINE, reopensCves } from './stack/eligibility.js';
+import { placementOf } from './stack/placement.js';
+import { flawOf } from './stack/stack.js';
 
-// What a node's own report means for its place in a rollout that is going forward.
+// What a node's report means for its place in a rollout that wants its patch there.
+// - A member that is applying or soaking is judged by what the node says of this rollout's order.
+// - One that failed or declined stays so until it is retried, because it would only do the same again.
+// - Every other member is placed anew from the node's grants, whatever it has been through.
 
 /** The node declined to load. That says nothing against the patch, so it is skipped and not failed. */
 const DECLINED = new Set<string>([
@@ -16,19 +20,15 @@ const DECLINED = new Set<string>([
   'needs-reboot',
 ] satisfies FailureCode[]);
 /** Signs of harm that still count after the soak, for as long as the rollout is under way. */
-export const HARM = new Set<string>([
-  'kernel-warning',
-  'health-command',
-  'quarantined',
-] satisfies FailureCode[]);
+const HARM = new Set<string>(['kernel-warning', 'health-command', 'quarantined'] satisfies FailureCode[]);
 
-const TAKEN_OVER: Why = { cause: 'taken-over', reason: 'A later rollout took over this node.' };
-const LOST_ORDER: Why = {
-  cause: 'taken-over',
-  reason: 'The node follows a later order that this database does not have. Was it restored from a backup?',
-};
 const LOST: Why = { cause: 'lost', reason: 'The node no longer runs the patch.' };
 const UNHEARD: Why = { cause: 'offline', reason: 'The node went offline before it took its order.' };
+const NOT_IN_FORCE: Why = {
+  cause: 'not-patched',
+  reason: 'The kernel does not show the patch wholly in force.',
+};
+const ABORTED: Why = { cause: 'aborted', reason: 'The rollout was aborted.' };
 
 export function whyOf(failure: Failure | null): Why {
   if (failure === null) return { cause: 'load-refused', reason: 'The node gave no reason.' };
@@ -41,138 +41,166 @@ export function accepted({ node, member }: Pick<MemberInput, 'node' | 'member'>)
   return member.orderId !== null && node.acceptedOrder >= member.orderId;
 }
 
-export function rebooted(entry: MemberInput): boolean {
-  return accepted(entry) && entry.node.acceptedBoot !== entry.node.report.bootId;
+function rebooted({ node, member }: MemberInput): boolean {
+  return node.acceptedOrder === member.orderId && node.acceptedBoot !== node.report.bootId;
 }
 
 export function onAnotherKernel({ node: { report }, order }: MemberInput): boolean {
   return order?.release !== report.release || order.arch !== report.arch;
 }
 
-/** After a restore from backup, a node may follow a later rollout that the database has lost. Order ids are times. */
-function followsLostOrder({ rollout }: PlanBuilder, { node, order, owned }: MemberInput): boolean {
-  return owned && node.acceptedOrder > Math.max(order?.id ?? 0, rollout.startedAt);
-}
-
-/** Handles a node that was deleted or taken over, and says whether it was. */
-export function reviewDeparture(builder: PlanBuilder, entry: MemberInput): boolean {
-  const { state } = entry.member;
-  const gone = entry.node.deleted ? DELETED : followsLostOrder(builder, entry) ? LOST_ORDER : null;
-  if (gone) {
-    const phase = entry.member.phase === 'untouched' ? 'untouched' : 'back';
-    if (state === 'failed' || state === 'rolled_back') builder.amend(entry, { phase });
-    else builder.move(entry, 'skipped', gone, { phase, orderId: null });
-  } else if (!entry.owned && entry.member.phase !== 'released') {
-    const open = isWatched(state) || QUEUED_MEMBERS.includes(state);
-    if (open) builder.move(entry, 'skipped', TAKEN_OVER, { orderId: null });
+/** Ends the member's part in its order, and puts it where the node's grants say that it belongs. */
+function place(builder: PlanBuilder, entry: MemberInput): void {
+  const { state } = entry.member.status;
+  const placement = placementOf(entry, builder.history, builder.own);
+  if (placement.need === 'nothing') return builder.move(entry, PATCHED);
+  if (placement.need === 'replaced' && placement.gains) builder.setGrant(entry, 'held');
+  // A member stays `patched` under a later patch, so that the rollout still tells what it achieved.
+  if (placement.need === 'replaced' && state === 'patched') return;
+  if (placement.need !== 'order') {
+    // What a lost order took away must not come back with another rollout's order.
+    if (placement.why.cause === 'taken-over' && builder.grantOf(entry)) builder.setGrant(entry, 'suspended');
+    builder.stop(entry, { state: 'skipped', why: placement.why });
+  } else if (state === 'pending') {
+    // It is deferred, if need be, when its turn comes.
+    return;
+  } else if (!builder.online(entry)) {
+    builder.defer(entry, OFFLINE);
+    // An order that it had taken may still report harm when it returns.
+    if (state !== 'patched') return;
+  } else if (placement.after) {
+    builder.defer(entry, placement.after);
+  } else {
+    builder.stop(entry, { state: 'pending', why: state === 'patched' ? LOST : null });
   }
-  return gone !== null || !entry.owned;
+  builder.amend(entry, { orderId: null });
 }
 
-/** In the last wave, so that its return cannot swell a small one or slip past an approval. */
-export function defer(builder: PlanBuilder, entry: MemberInput, why: Why): void {
-  builder.ground(entry, 'deferred', why, { wave: builder.rollout.waveSizes.length });
+function tryAgain(builder: PlanBuilder, entry: MemberInput): void {
+  builder.setGrant(entry, 'offered');
+  builder.amend(entry, { orderId: null });
+  place(builder, entry);
 }
 
-function requeue(builder: PlanBuilder, entry: MemberInput, why: Why | null): void {
-  const blocked = obstacle(builder.snapshot.patch, builder.rollout.policy, entry.node);
-  if (blocked) builder.ground(entry, 'skipped', blocked, { orderId: null });
-  else if (builder.online(entry)) builder.ground(entry, 'pending', why, { orderId: null });
-  else defer(builder, entry, OFFLINE);
-}
-
-function harmTo(builder: PlanBuilder, entry: MemberInput): Why | null {
+function troubleOf(builder: PlanBuilder, entry: MemberInput): Why | null {
   const progress = builder.progress(entry);
   if (progress?.state === 'failed') return whyOf(progress.failure);
   if (!rebooted(entry)) return null;
-  const [quarantine] = entry.node.report.quarantined.filter(({ patch }) => patch === builder.rollout.patch);
-  if (quarantine)
-    return {
-      cause: 'quarantined',
-      reason: `The node rebooted and quarantined the patch: ${quarantine.reason}`,
-    };
-  return { cause: 'rebooted', reason: 'The node rebooted before the patch had proved healthy.' };
+  const quarantine = entry.node.report.quarantined.find(({ patch }) => patch === builder.rollout.patch);
+  return quarantine
+    ? { cause: 'quarantined', reason: `The node rebooted and quarantined the patch: ${quarantine.reason}` }
+    : { cause: 'rebooted', reason: 'The node rebooted before the patch had proved healthy.' };
 }
 
-function reviewSoak(builder: PlanBuilder, entry: MemberInput): void {
-  const { rollout } = builder;
-  const soakMs = durationMs(rollout.policy.soak);
-  if (entry.member.state === 'applying') {
-    if (soakMs === 0) return builder.move(entry, 'patched');
-    rollout.soakEndsAt = builder.runningTime + soakMs;
-    return builder.move(entry, 'soaking', null, { soakUntil: rollout.soakEndsAt });
+function harmReported(builder: PlanBuilder, entry: MemberInput): Why | null {
+  const failure = builder.progress(entry)?.failure;
+  return failure && HARM.has(failure.code) ? whyOf(failure) : null;
+}
+
+/** What the kernel showed of the patch once it had loaded it, which nobody could know before. */
+function revealed({ history, own }: PlanBuilder, entry: MemberInput, loads: number): Why | null {
+  const { node } = entry;
+  const beneath = node.inForce.slice(0, node.inForce.indexOf(own.patch));
+  return (
+    flawOf(history.patchOf(own), node) ??
+    (loads > 0 && entry.grants[own.id] === 'offered' ? reopensCves(own, beneath, node, history) : null)
+  );
+}
+
+function pass(builder: PlanBuilder, entry: MemberInput): void {
+  builder.setGrant(entry, 'held');
+  builder.move(entry, PATCHED);
+}
+
+function reviewConverged(builder: PlanBuilder, entry: MemberInput): void {
+  const { rollout, now } = builder;
+  const { status } = entry.member;
+  if (!builder.hasPatch(entry)) return builder.suspend(entry, 'failed', NOT_IN_FORCE);
+  if (status.state === 'soaking') {
+    // Silence is not health: the node must be heard after the soak has ended.
+    const heardAfter = entry.node.lastSeenAt >= status.until + rollout.pausedMs;
+    if (heardAfter && rollout.state !== 'paused') pass(builder, entry);
+    return;
   }
-  // Silence is not health: the node must be heard after the soak has ended.
-  const heardAfter = entry.node.lastSeenAt >= (entry.member.soakUntil ?? 0) + rollout.pausedMs;
-  if (heardAfter && rollout.state !== 'paused') builder.move(entry, 'patched');
+  const surprise = revealed(builder, entry, builder.progress(entry)?.attempts ?? 0);
+  if (surprise) return builder.suspend(entry, 'failed', surprise);
+  const soakMs = durationMs(rollout.policy.soak);
+  if (soakMs === 0) return pass(builder, entry);
+  // On the rollout's own clock, which stands still during a pause.
+  rollout.soakEndsAt = (rollout.pausedAt ?? now) - rollout.pausedMs + soakMs;
+  builder.move(entry, { state: 'soaking', why: null, until: rollout.soakEndsAt });
+}
+
+/** If what made it decline shows in its report, it is placed anew when that goes. Otherwise it needs a retry. */
+function reviewDeclined(builder: PlanBuilder, entry: MemberInput, why: Why): void {
+  const visible =
+    why.cause !== 'forecast' && placementOf(entry, builder.history, builder.own).need === 'skip';
+  if (visible) place(builder, entry);
+  else builder.suspend(entry, 'skipped', why);
 }
 
 function reviewWatched(builder: PlanBuilder, entry: MemberInput): void {
-  if (entry.node.conflict) return builder.ground(entry, 'skipped', CONFLICT, { orderId: null });
-  if (onAnotherKernel(entry) && !rebooted(entry)) return requeue(builder, entry, null);
-  const harm = harmTo(builder, entry);
-  if (harm) return builder.ground(entry, DECLINED.has(harm.cause) ? 'skipped' : 'failed', harm);
-  if (!accepted(entry) && !builder.online(entry) && builder.snapshot.controlPlaneUp)
-    return defer(builder, entry, UNHEARD);
-  if (entry.member.state === 'applying' && builder.progress(entry)?.state !== 'converged') return;
-  if (builder.hasPatch(entry)) return reviewSoak(builder, entry);
-  builder.ground(entry, 'failed', {
-    cause: 'not-patched',
-    reason: 'The kernel does not show the patch wholly in force.',
-  });
-}
-
-function reviewPatched(builder: PlanBuilder, entry: MemberInput): void {
-  const failure = builder.progress(entry)?.failure;
-  // Once a rollout has succeeded, a warning weeks later is no evidence against its patch.
-  if (failure && HARM.has(failure.code) && builder.rollout.finishedAt === null) {
-    builder.ground(entry, 'failed', whyOf(failure));
-  } else if (!builder.hasPatch(entry)) {
-    builder.setMode(entry, 'stop');
-    builder.amend(entry, { orderId: null });
-    requeue(builder, entry, LOST);
+  if (entry.node.conflict) {
+    builder.stop(entry, { state: 'skipped', why: CONFLICT });
+    return builder.amend(entry, { orderId: null });
   }
+  if (onAnotherKernel(entry) && !rebooted(entry)) return place(builder, entry);
+  const trouble = troubleOf(builder, entry);
+  if (trouble && DECLINED.has(trouble.cause)) return reviewDeclined(builder, entry, trouble);
+  if (trouble) return builder.suspend(entry, 'failed', trouble);
+  if (!builder.hasOwnOrder(entry)) return place(builder, entry);
+  if (!accepted(entry) && !builder.online(entry) && builder.snapshot.controlPlaneUp)
+    return builder.defer(entry, UNHEARD);
+  if (entry.member.status.state === 'soaking' || builder.progress(entry)?.state === 'converged')
+    reviewConverged(builder, entry);
 }
 
 function reviewDeferred(builder: PlanBuilder, entry: MemberInput): void {
   if (!builder.online(entry)) return;
   // It may have been deferred in flight, and what happened to it since still counts.
-  const harm = harmTo(builder, entry);
-  if (harm && HARM.has(harm.cause)) builder.ground(entry, 'failed', harm);
+  const trouble = troubleOf(builder, entry);
+  const open = builder.hasOwnOrder(entry) && builder.progress(entry)?.state === 'converging';
+  if (trouble && HARM.has(trouble.cause)) builder.suspend(entry, 'failed', trouble);
   // An open transition is in flight whether or not there is a slot for it.
-  else if (builder.progress(entry)?.state === 'converging' && entry.node.report.transition)
-    builder.move(entry, 'applying');
-  else requeue(builder, entry, null);
+  else if (open && entry.node.report.transition) builder.move(entry, APPLYING);
+  else place(builder, entry);
 }
 
 export function review(builder: PlanBuilder, entry: MemberInput): void {
-  const { member, node } = entry;
-  const blocked = (): boolean => obstacle(builder.snapshot.patch, builder.rollout.policy, node) !== null;
-  switch (member.state) {
+  const { rollout } = builder;
+  switch (entry.member.status.state) {
     case 'applying':
     case 'soaking':
-      reviewWatched(builder, entry);
-      // The switch that made it decline may be lifted later; `requeue` records it so that we notice.
-      if (entry.member.state === 'skipped' && entry.member.cause !== 'forecast' && blocked())
-        requeue(builder, entry, null);
-      return;
-    case 'patched':
-      return reviewPatched(builder, entry);
+      return reviewWatched(builder, entry);
+    case 'patched': {
+      // Once a rollout has succeeded, a warning weeks later is no evidence against its patch.
+      const harm =
+        rollout.finishedAt === null || rollout.state === 'aborted' ? harmReported(builder, entry) : null;
+      return harm ? builder.suspend(entry, 'failed', harm) : place(builder, entry);
+    }
     case 'deferred':
       return reviewDeferred(builder, entry);
     case 'pending':
-      if (blocked()) requeue(builder, entry, null);
-      return;
+      return place(builder, entry);
     case 'skipped':
-      // A node that declined would only decline again, until something changes.
-      if (member.orderId === null || rebooted(entry) || builder.retried(entry)) requeue(builder, entry, null);
-      return;
+      if (builder.grantOf(entry) !== 'suspended') return place(builder, entry);
+      return rebooted(entry) || builder.retried(entry) ? tryAgain(builder, entry) : undefined;
     case 'failed':
-      if (!builder.retried(entry)) return;
-      builder.amend(entry, { orderId: null });
-      return requeue(builder, entry, null);
+      return builder.retried(entry) ? tryAgain(builder, entry) : undefined;
     case 'rolling_back':
     case 'rolled_back':
       return;
   }
+}
+
+/** A member that an abort caught on its way, in either direction. Nothing is started or undone for it. */
+export function reviewInterrupted(builder: PlanBuilder, entry: MemberInput): void {
+  const offered = builder.grantOf(entry) === 'offered';
+  const harm = harmReported(builder, entry);
+  if (!offered) builder.setGrant(entry, 'suspended');
+  if (entry.member.status.state === 'failed') return;
+  if (harm) return builder.suspend(entry, 'failed', harm);
+  if (!builder.hasPatch(entry)) return builder.stop(entry, { state: 'skipped', why: ABORTED });
+  if (offered) builder.setGrant(entry, 'held');
+  builder.stop(entry, PATCHED);
 }

@@ -1,120 +1,203 @@
-import { stackOf, type Why } from './eligibility.js';
+import type { Why } from '../protocol/cause.js';
+import { PENDING } from './member.js';
 import { nodes } from './member-counts.js';
-import type { PlanBuilder, MemberInput } from './plan-builder.js';
-import { HARM, onAnotherKernel, rebooted, whyOf } from './review.js';
+import type { MemberInput, PlanBuilder } from './plan-builder.js';
+import { onAnotherKernel, whyOf } from './review.js';
 import { enter } from './rollout-state.js';
+import { DEPARTING_GRANTS, grantedStack, landingStack, type Resolution } from './stack/grants.js';
+import { loadedOn, presentOn } from './stack/node-facts.js';
+import { after } from './stack/placement.js';
+import { hasOutlivedWithdrawal, namesOf } from './stack/stack.js';
 
-// Rolling back, and winding down after an abort.
+// A rollback takes a grant away and computes the node's stack again, so the node lands on whatever is left.
+// - The grant stays on record until the node's own report shows that it is gone. That is how a rollback that
+//   an offline node owes outlives later rollouts, retention and a restore from backup.
+// - A node on which nothing would change gets no order.
+// - Neither windows nor approvals hold a rollback up. `maxInFlight` and `spreadBy` do.
 
 const OWED: Why = { cause: 'offline', reason: 'The node is offline. It goes back when it returns.' };
-const ABORTED: Why = { cause: 'aborted', reason: 'The rollout was aborted.' };
-const STUCK = 'Could not go back, and keeps what it runs: ';
+const STILL_LOADED: Why = { cause: 'not-patched', reason: 'The kernel still shows the patch.' };
 
-/** The failure that set off a rollback stays on its node, so that it can still be read afterwards. */
-function failureOf({ member: { state, cause, reason } }: MemberInput): Why | null {
-  const kept = state === 'failed' || state === 'rolling_back';
-  return kept && cause !== null && reason !== null ? { cause, reason } : null;
+function isSameStack(a: readonly string[], b: readonly string[]): boolean {
+  return a.length === b.length && a.every((name) => b.includes(name));
 }
 
-function owe(builder: PlanBuilder, entry: MemberInput): void {
-  const failure = failureOf(entry);
-  builder.ground(entry, failure ? 'failed' : 'deferred', failure ?? OWED, { phase: 'owed' });
+/** The failure that set off a rollback stays on its node, so that it can still be read afterwards. */
+function failureOf({ member: { status } }: MemberInput): Why | null {
+  return status.state === 'failed' || status.state === 'rolling_back' ? status.why : null;
+}
+
+function landingOf({ history, own }: PlanBuilder, entry: MemberInput): Resolution {
+  return landingStack(entry, history, own);
 }
 
 function sendBack(builder: PlanBuilder, entry: MemberInput): void {
-  builder.issue(entry, entry.member.previous, 'back');
-  builder.move(entry, 'rolling_back', failureOf(entry));
+  builder.setGrant(entry, 'owed');
+  builder.issue(entry, landingOf(builder, entry), 'back');
+  builder.move(entry, { state: 'rolling_back', why: failureOf(entry) });
+}
+
+/** The node cannot go back now, and is looked at again when it is next heard. */
+function postpone(builder: PlanBuilder, entry: MemberInput, why: Why): void {
+  const failure = failureOf(entry);
+  builder.setGrant(entry, 'owed');
+  builder.stop(entry, failure ? { state: 'failed', why: failure } : { state: 'deferred', why });
+}
+
+function finish(builder: PlanBuilder, entry: MemberInput, landing: Resolution, why = failureOf(entry)): void {
+  const { patch } = builder.rollout;
+  const { state } = entry.member.status;
+  const kept = landing.grants.find((grant) => grant.patch === patch);
+  builder.setGrant(entry, null);
+  if (kept) {
+    const reason = `Rollout ${kept.rollout} grants ${patch} too. Roll that one back to take it off.`;
+    builder.move(entry, { state: 'skipped', why: { cause: 'granted-elsewhere', reason } });
+  } else if (state !== 'failed' && state !== 'skipped') {
+    builder.move(entry, { state: 'rolled_back', why });
+  }
+}
+
+function giveUp(builder: PlanBuilder, entry: MemberInput, { cause, reason }: Why): void {
+  builder.setGrant(entry, 'stuck');
+  builder.stop(entry, {
+    state: 'failed',
+    why: { cause, reason: `Could not go back, and keeps what it runs: ${reason}` },
+  });
+}
+
+/** Whether the node's report shows the patch, or its order names it, though it is to land without it. */
+function remainsOf(
+  { rollout: { patch } }: PlanBuilder,
+  { node, order }: MemberInput,
+  landing: Resolution,
+): { loaded: boolean; ordered: boolean } {
+  const goes = !namesOf(landing).includes(patch);
+  return {
+    loaded: goes && presentOn(node.report).includes(patch),
+    ordered: goes && order !== null && order.patches.includes(patch),
+  };
 }
 
 function reviewGoingBack(builder: PlanBuilder, entry: MemberInput): void {
   const progress = builder.progress(entry);
-  if (onAnotherKernel(entry) || (progress?.failure?.code === 'rebooted' && builder.online(entry))) {
+  const landing = landingOf(builder, entry);
+  const { loaded, ordered } = remainsOf(builder, entry, landing);
+  if (
+    ordered ||
+    onAnotherKernel(entry) ||
+    (progress?.failure?.code === 'rebooted' && builder.online(entry))
+  ) {
     sendBack(builder, entry);
   } else if (progress?.state === 'converged') {
-    builder.move(entry, 'rolled_back', failureOf(entry));
-    builder.release(entry);
+    if (loaded) giveUp(builder, entry, STILL_LOADED);
+    else finish(builder, entry, landing);
   } else if (progress?.state === 'failed') {
-    const { cause, reason } = whyOf(progress.failure);
-    builder.ground(entry, 'failed', { cause, reason: STUCK + reason });
+    if (loaded) giveUp(builder, entry, whyOf(progress.failure));
+    else finish(builder, entry, landing, whyOf(progress.failure));
   } else if (!builder.online(entry) && builder.snapshot.controlPlaneUp) {
-    owe(builder, entry);
+    postpone(builder, entry, OWED);
   }
 }
 
-function leftNoTrace({ node, member }: MemberInput): boolean {
-  return node.report.transition === null && stackOf(node).join() === member.previous.join();
-}
-
-/** A node that an abort caught in flight may be loading, though its report does not show it yet. */
-function isInFlight(builder: PlanBuilder, entry: MemberInput): boolean {
-  const { state, cause } = entry.member;
-  const progress = builder.progress(entry)?.state;
+/** Whether the patch had kept another out of the stack, which the node must now load. */
+function uncoversOthers({ history, own }: PlanBuilder, entry: MemberInput, landing: Resolution): boolean {
+  const kept = { ...entry, grants: { ...entry.grants, [own.id]: 'held' as const } };
+  const standing = history.with({ ...own, state: 'aborted', mayLoad: true });
+  const granted = namesOf(
+    grantedStack({ ...entry, grants: { ...entry.grants, [own.id]: 'leaving' } }, history),
+  );
   return (
-    state === 'applying' ||
-    (cause === ABORTED.cause && (progress === 'accepted' || progress === 'converging'))
+    !isSameStack(namesOf(grantedStack(kept, standing)), granted) &&
+    !isSameStack(loadedOn(entry.node), namesOf(landing))
   );
 }
 
-function reviewForRollback(builder: PlanBuilder, entry: MemberInput): void {
-  const { state, phase } = entry.member;
-  if (state === 'rolling_back') return reviewGoingBack(builder, entry);
-  // A reboot frees pinned modules and clears system states, so the way back may be open now.
-  if (phase === 'back' && state === 'failed' && (builder.retried(entry) || rebooted(entry))) {
-    builder.move(entry, 'pending', null, { phase: 'forward' });
-  } else if (phase === 'back' && (state === 'rolled_back' || leftNoTrace(entry))) {
-    builder.release(entry);
-  } else if (phase === 'owed' && builder.online(entry)) {
-    if (state === 'deferred') builder.move(entry, 'pending');
-    builder.amend(entry, { phase: 'forward' });
-  }
-  if (entry.member.phase !== 'forward') return;
+function reviewQueued(builder: PlanBuilder, entry: MemberInput): void {
+  const { node, order, member } = entry;
+  const landing = landingOf(builder, entry);
+  const { loaded, ordered } = remainsOf(builder, entry, landing);
+  if (!loaded && !ordered && !uncoversOthers(builder, entry, landing)) return finish(builder, entry, landing);
+  if (!builder.online(entry))
+    return builder.snapshot.controlPlaneUp ? postpone(builder, entry, OWED) : undefined;
 
-  if (!builder.online(entry)) {
-    if (builder.snapshot.controlPlaneUp) owe(builder, entry);
-  } else if (isInFlight(builder, entry)) {
-    // It holds a slot already.
-    sendBack(builder, entry);
-  } else if ((failureOf(entry) || state === 'skipped') && leftNoTrace(entry)) {
-    builder.issue(entry, entry.member.previous, 'back');
-    builder.release(entry);
+  const other =
+    order?.watched &&
+    order.rollback &&
+    !ordered &&
+    builder.history.rollouts.find(({ id }) => id === order.rollout);
+  if (other && other.id !== builder.own.id) return postpone(builder, entry, after(other));
+  // It may be loading, though its report does not show it yet.
+  const busy = node.report.order?.state === 'accepted' || node.report.order?.state === 'converging';
+  const aborted = member.status.why?.cause === 'aborted' && busy && builder.hasOwnOrder(entry);
+  // Such a node is in flight already, and needs no other slot.
+  if (member.status.state === 'applying' || aborted) return sendBack(builder, entry);
+  if (!busy && !order?.watched && !node.report.transition && isSameStack(loadedOn(node), namesOf(landing))) {
+    // The order changes nothing in the kernel. It only keeps the patch from being loaded later.
+    builder.issue(entry, landing, 'back');
+    return finish(builder, entry, landing);
   }
+  builder.setGrant(entry, 'leaving');
+  if (member.status.state === 'deferred' || member.status.state === 'rolling_back')
+    builder.move(entry, PENDING);
 }
 
-function releaseUntouched(builder: PlanBuilder, entries: MemberInput[]): void {
-  for (const entry of entries) {
-    if (entry.member.phase !== 'untouched' && entry.member.phase !== 'released') continue;
-    builder.amend(entry, { phase: 'released' });
-    builder.release(entry);
-  }
+/** A restore from backup can lose a grant, and a boot can put back a patch whose grant is gone. */
+function runsUngranted({ history, own }: PlanBuilder, { node, grants }: MemberInput): boolean {
+  const granted = history.rollouts.some(({ id, patch }) => patch === own.patch && id in grants);
+  return !granted && presentOn(node.report).includes(own.patch);
 }
 
-function outcome(builder: PlanBuilder): string {
-  const { rolled_back: back, failed, deferred } = builder.counts;
+export function reviewForRollback(builder: PlanBuilder, entry: MemberInput): void {
+  const { node, member } = entry;
+  const grant = builder.grantOf(entry);
+  if (member.status.state === 'rolling_back' && builder.hasOwnOrder(entry))
+    return reviewGoingBack(builder, entry);
+  if (grant === undefined && !runsUngranted(builder, entry)) {
+    const gone =
+      member.status.why?.cause === 'granted-elsewhere' && !presentOn(node.report).includes(builder.own.patch);
+    return gone ? builder.move(entry, { state: 'rolled_back', why: null }) : undefined;
+  }
+  if (grant === 'stuck') {
+    // A reboot frees pinned modules and clears system states, so the way back may be open now.
+    const hopeful = builder.retried(entry) || node.bootSeenAt > member.updatedAt;
+    if (!hopeful && presentOn(node.report).includes(builder.own.patch)) return;
+    builder.move(entry, PENDING);
+  }
+  if (grant === undefined || grant === 'stuck') builder.setGrant(entry, 'leaving');
+  reviewQueued(builder, entry);
+}
+
+/** Whether a withdrawn patch came back at a boot, and so must go although its rollout is not rolled back. */
+export function mustShed(builder: PlanBuilder, entry: MemberInput): boolean {
+  const grant = builder.grantOf(entry);
+  if (grant === undefined || !hasOutlivedWithdrawal(builder.history.patchOf(builder.own), entry.node))
+    return false;
+  return DEPARTING_GRANTS.includes(grant) || presentOn(entry.node.report).includes(builder.own.patch);
+}
+
+export function sendQueuedBack(builder: PlanBuilder, entries: MemberInput[]): void {
+  // A node that we have not read yet may be one that an abort caught in flight.
+  if (!builder.snapshot.controlPlaneUp || builder.snapshot.backlog) return;
+  const queued = entries.filter((entry) => builder.grantOf(entry) === 'leaving' && builder.online(entry));
+  builder.fillSlots(queued, (entry) => sendBack(builder, entry));
+}
+
+function outcome({ counts }: PlanBuilder): string {
+  const { rolled_back: back, failed, deferred } = counts;
   const rest = [failed > 0 ? `, ${failed} failed` : '', deferred > 0 ? `, ${deferred} offline` : ''];
   return `${nodes(back)} went back${rest.join('')}.`;
 }
 
-/** Neither windows nor approvals hold up a rollback. `present` are the nodes that are still ours. */
-export function goBack(builder: PlanBuilder, present: MemberInput[]): void {
-  const { rollout, snapshot, now } = builder;
-  for (const entry of present) reviewForRollback(builder, entry);
-  if (!snapshot.controlPlaneUp)
-    return builder.wait('control-plane', 'Waiting for an API to come back: no node can be heard.');
-  const queued = present.filter(({ member }) => member.phase === 'forward');
-  // A node that we have not read yet may be one that an abort caught in flight.
-  if (!snapshot.backlog) builder.fillSlots(queued, (entry) => sendBack(builder, entry));
-
-  const { rolling_back: going, applying } = builder.counts;
-  if (rollout.state === 'rolled_back') releaseUntouched(builder, builder.entries);
-  if (going + applying > 0) {
-    builder.wait('transitions', `Waiting for ${nodes(going + applying)} to go back.`);
+export function concludeRollback(builder: PlanBuilder): void {
+  const { rollout, snapshot, now, plan } = builder;
+  const going = builder.counts.rolling_back + builder.counts.applying;
+  if (!snapshot.controlPlaneUp) {
+    builder.wait('control-plane', 'Waiting for an API to come back: no node can be heard.');
+  } else if (going > 0) {
+    builder.wait('transitions', `Waiting for ${nodes(going)} to go back.`);
   } else if (rollout.state === 'rolled_back') {
     rollout.waiting = null;
-  } else if (
-    snapshot.rollout.state === 'rolling_back' &&
-    !snapshot.backlog &&
-    builder.plan.members.size === 0
-  ) {
+  } else if (!snapshot.backlog && plan.members.size + plan.grants.size === 0) {
     // Only a step that asked for the nodes still to go back, and changed nothing, knows that none is left.
     builder.announce(
       'rollout.rolled_back',
@@ -123,20 +206,4 @@ export function goBack(builder: PlanBuilder, present: MemberInput[]): void {
     );
     enter(rollout, 'rolled_back', `${rollout.reason ?? ''} ${outcome(builder)}`.trim(), now);
   }
-}
-
-/** Nothing new starts and nothing is undone. The counts go on following what the nodes run. */
-export function windDown(builder: PlanBuilder, present: MemberInput[]): void {
-  for (const entry of present) {
-    const { state, phase } = entry.member;
-    if (phase === 'untouched' || phase === 'released' || state === 'failed' || state === 'rolled_back')
-      continue;
-    const failure = builder.progress(entry)?.failure;
-    // An abort can cut a rollback short, and a second rollback must find these nodes again.
-    if (failure && HARM.has(failure.code))
-      builder.ground(entry, 'failed', whyOf(failure), { phase: 'forward' });
-    else if (builder.hasPatch(entry)) builder.ground(entry, 'patched', null, { phase: 'forward' });
-    else builder.ground(entry, 'skipped', ABORTED, { phase: 'forward' });
-  }
-  releaseUntouched(builder, builder.entries);
 }

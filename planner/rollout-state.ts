@@ -1,12 +1,14 @@
-import type { PauseCause } from '../protocol/rollout.js';
-import { FINISHED_STATES } from '../protocol/states.js';
-import type { RolloutRecord } from './snapshot.js';
+import type { PauseCause, RolloutState } from '../protocol/rollout.js';
+import { DISPATCHING_STATES } from '../protocol/states.js';
+import { failuresAllowed } from './capacity.js';
+import { countsOf } from './member-counts.js';
+import type { RolloutRecord, RolloutStatus } from './rollout-record.js';
+import type { RolloutFacts } from './stack/history.js';
 
 export function pause(rollout: RolloutRecord, by: PauseCause, reason: string, now: number): void {
-  rollout.state = 'paused';
-  rollout.pausedBy = by;
-  rollout.pausedAt ??= now;
-  rollout.reason = reason;
+  const { pausedAt, finishedAt } = rollout;
+  const status: RolloutStatus = { state: 'paused', pausedBy: by, pausedAt: pausedAt ?? now, finishedAt };
+  Object.assign(rollout, status, { reason });
   const message =
     by === 'outage'
       ? 'Waiting for the silent nodes to return. Resume to go on without them.'
@@ -17,20 +19,39 @@ export function pause(rollout: RolloutRecord, by: PauseCause, reason: string, no
 /** Leaves whatever state the rollout is in, and starts its clock again if it was paused. */
 export function enter(
   rollout: RolloutRecord,
-  state: RolloutRecord['state'],
+  state: Exclude<RolloutState, 'paused'>,
   reason: string | null,
   now: number,
 ): void {
-  if (rollout.pausedAt !== null) {
+  if (rollout.state === 'paused') {
     rollout.pausedMs += now - rollout.pausedAt;
     rollout.graceFrom = now;
   }
-  Object.assign(rollout, { state, reason, pausedBy: null, pausedAt: null, waiting: null, checkAt: now });
-  if (state === 'rolling_back') rollout.finishedAt = null;
-  if (FINISHED_STATES.includes(state)) rollout.finishedAt ??= now;
+  const unpaused = { pausedBy: null, pausedAt: null };
+  const status: RolloutStatus =
+    state === 'running' || state === 'rolling_back'
+      ? { state, ...unpaused, finishedAt: null }
+      : { state, ...unpaused, finishedAt: rollout.finishedAt ?? now };
+  Object.assign(rollout, status, { reason, waiting: null, checkAt: now });
 }
 
 /** A rollout that was standing when it paused goes back to standing. */
 export function resume(rollout: RolloutRecord, now: number): void {
   enter(rollout, rollout.finishedAt === null ? 'running' : 'succeeded', null, now);
+}
+
+/** An aborted rollout reaches no more nodes, but gives its patch back to those that lose it, until that fails. */
+export function mayLoad(rollout: RolloutRecord): boolean {
+  if (rollout.state !== 'aborted') return DISPATCHING_STATES.includes(rollout.state);
+  return countsOf(rollout.memberCounts).failed <= failuresAllowed(rollout);
+}
+
+export function factsOf(rollout: RolloutRecord): RolloutFacts {
+  const { id, patch, startedAt, selector, policy, state } = rollout;
+  return { id, patch, startedAt, selector, policy, state, mayLoad: mayLoad(rollout) };
+}
+
+/** Older rollouts leave nodes to a standing one, so they must look at those again when it stops loading. */
+export function stopsLeading(before: RolloutRecord, after: RolloutRecord): boolean {
+  return before.finishedAt !== null && mayLoad(before) && (!mayLoad(after) || after.state !== before.state);
 }

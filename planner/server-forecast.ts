@@ -1,7 +1,8 @@
 import { type Forecast, plainForecast } from '../protocol/forecast.js';
-import { CONFLICT, isOnline, missingBuild } from './eligibility.js';
-import type { NodeFacts } from './node-facts.js';
-import type { PatchFacts } from './snapshot.js';
+import { CONFLICT } from './stack/eligibility.js';
+import { isOnline, type NodeFacts } from './stack/node-facts.js';
+import type { PatchFacts } from './stack/patch-facts.js';
+import { missingBuild } from './stack/stack.js';
 
 /** The forecast for a node that cannot or need not be asked. Null: ask it. */
 export function serverForecast(patch: PatchFacts, node: NodeFacts, now: number): Forecast | null {

@@ -1,10 +1,14 @@
 import { UNPROVED_MEMBERS } from '../protocol/states.js';
-import { isOnline } from './eligibility.js';
 import { nodes } from './member-counts.js';
 import type { PlanBuilder, MemberInput } from './plan-builder.js';
-import { accepted, defer } from './review.js';
+import { accepted } from './review.js';
 import { pause, resume } from './rollout-state.js';
 import type { Losses, NodeInput, Witnesses } from './snapshot.js';
+import { isOnline } from './stack/node-facts.js';
+
+// Silence is not health, and it is not proof of harm either. A node that falls silent after it took its order
+// is judged against witnesses, the nodes that the patch cannot have silenced: if they fell silent too it is an
+// outage, and if they are all heard from it has failed.
 
 /** Losing this share of the untouched nodes is an outage, however many touched ones are silent too. */
 const OUTAGE_SHARE = 0.05;
@@ -14,17 +18,14 @@ const RETURN_MS = 20_000;
 /** No worker was looking, so an outage may have come and gone. */
 const LATE_CHECK_MS = 10_000;
 
-function isSilent({ node, member, owned }: NodeInput, now: number): boolean {
-  const exposed = member !== null && UNPROVED_MEMBERS.includes(member.state);
-  return exposed && owned && !node.deleted && accepted({ node, member }) && !isOnline(node, now);
+function isSilent({ node, member }: NodeInput, now: number): boolean {
+  const exposed = member !== null && UNPROVED_MEMBERS.includes(member.status.state);
+  return exposed && !node.deleted && accepted({ node, member }) && !isOnline(node, now);
 }
 
 /** From when the first silent node was last heard, until the last was given up. Null if none is silent. */
-export function silenceSpan(
-  subjects: readonly NodeInput[],
-  now: number,
-): { from: number; to: number } | null {
-  const silent = subjects.filter((subject) => isSilent(subject, now));
+export function silenceSpan(inputs: readonly NodeInput[], now: number): { from: number; to: number } | null {
+  const silent = inputs.filter((input) => isSilent(input, now));
   if (silent.length === 0) return null;
   return {
     from: silent.reduce((from, { node }) => Math.min(from, node.lastSeenAt), Infinity),
@@ -57,6 +58,7 @@ function mayBeOutage(
 function judge(builder: PlanBuilder, silent: MemberInput[], witnesses: Witnesses): void {
   const { rollout, now, counts } = builder;
   const lost = lostToOutage(witnesses, silent.length / (counts.applying + counts.soaking));
+  if (lost > 0 && rollout.state === 'aborted') return;
   if (lost > 0) {
     const reason = `This looks like an outage: ${nodes(silent.length)} fell silent with the patch, and ${nodes(lost)} that it cannot have silenced did too.`;
     pause(rollout, 'outage', reason, now);
@@ -69,18 +71,18 @@ function judge(builder: PlanBuilder, silent: MemberInput[], witnesses: Witnesses
     if (now < Math.max(onlineUntil, rollout.graceFrom ?? 0) + returnMs) continue;
     // Until every witness has been heard or lost since, this may yet turn out to be an outage.
     if (witnesses.heardSince !== null && witnesses.heardSince < onlineUntil) continue;
-    const reason = `The node went silent while ${entry.member.state}, and untouched nodes did not.`;
-    builder.ground(entry, 'failed', { cause: 'silent', reason });
+    const reason = `The node went silent while ${entry.member.status.state}, and untouched nodes did not.`;
+    builder.suspend(entry, 'failed', { cause: 'silent', reason });
   }
 }
 
 /** Decides whether silent nodes were killed by the patch or cut off by something else. */
-export function reviewSilence(builder: PlanBuilder): void {
+export function reviewSilence(builder: PlanBuilder, entries: MemberInput[]): void {
   const { rollout, now, snapshot } = builder;
-  const stillSilent = (): MemberInput[] => builder.entries.filter((entry) => isSilent(entry, now));
+  const stillSilent = (): MemberInput[] => entries.filter((entry) => isSilent(entry, now));
   for (const entry of stillSilent()) {
     if (rollout.excusedAt === null || entry.node.lastSeenAt >= rollout.excusedAt) continue;
-    defer(builder, entry, {
+    builder.defer(entry, {
       cause: 'outage',
       reason: 'An outage cut the node off, and an operator went on without it.',
     });

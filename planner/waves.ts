@@ -1,14 +1,24 @@
 import type { Policy } from '../protocol/policy.js';
 import { amountOf } from '../protocol/quantity.js';
-import { isOnline, obstacle, OFFLINE, stackOf, type Why } from './eligibility.js';
+import { keepsSpreadSizes } from './capacity.js';
+import { type MemberStatus, newMember, PENDING, spreadOf } from './member.js';
 import { addToCounts, type MemberCounts } from './member-counts.js';
-import type { NodeFacts } from './node-facts.js';
-import type { MemberRecord, PatchFacts, RolloutRecord } from './snapshot.js';
+import type { MemberInput } from './plan-builder.js';
+import type { RolloutRecord } from './rollout-record.js';
+import { OFFLINE } from './stack/eligibility.js';
+import type { GrantedNode } from './stack/grants.js';
+import type { History, RolloutFacts } from './stack/history.js';
+import { isOnline, kernelName, loadedOn, type NodeFacts } from './stack/node-facts.js';
+import { placementOf } from './stack/placement.js';
+
+// The waves are dealt when a rollout starts, over the nodes that can take its patch then. All others join the last.
 
 export interface Opening {
   rollout: RolloutRecord;
   /** In their order. */
-  members: { node: NodeFacts; member: MemberRecord }[];
+  members: MemberInput[];
+  /** With the new rollout in it. */
+  history: History;
 }
 
 /** Each wave has at least one node, so a small fleet has fewer waves. */
@@ -28,14 +38,6 @@ export function waveSizes(waves: Policy['waves'], eligible: number): number[] {
 function approvalWavesOf({ approveBefore = [], waves }: Policy, waveCount: number): number[] {
   const last = Math.min(waveCount, waves.length + 1);
   return [...new Set(approveBefore.map((wave) => Math.min(wave, last)))].sort((a, b) => a - b);
-}
-
-export function spreadOf({ spreadBy }: Policy, { labels }: NodeFacts): string {
-  return spreadBy && Object.hasOwn(labels, spreadBy.label) ? (labels[spreadBy.label] ?? '') : '';
-}
-
-export function kernelOf({ kernel, report }: NodeFacts): string {
-  return `${report.release} (${report.arch}, ${kernel})`;
 }
 
 function groupsOf(nodes: NodeFacts[], keyOf: (node: NodeFacts) => string): Map<string, NodeFacts[]> {
@@ -59,60 +61,44 @@ function compare(a: string, b: string): number {
  */
 function canariesFirst(nodes: NodeFacts[], policy: Policy): NodeFacts[] {
   const isReal = (group: NodeFacts[]): number => Number(group[0]?.kernel === 'linux');
-  const kernels = [...groupsOf(nodes, kernelOf).values()].sort(
+  const kernels = [...groupsOf(nodes, kernelName).values()].sort(
     (a, b) => isReal(b) - isReal(a) || b.length - a.length,
   );
   const canaries = kernels.flatMap((group) => group.slice(0, 1));
   const rest = kernels.flatMap((group) => group.slice(1));
-  const dealt = [...groupsOf(rest, (node) => `${kernelOf(node)}\n${spreadOf(policy, node)}`).values()]
+  const dealt = [...groupsOf(rest, (node) => `${kernelName(node)}\n${spreadOf(policy, node)}`).values()]
     .flatMap((group) => group.map((node, index) => ({ node, place: index / group.length })))
     .sort((a, b) => a.place - b.place);
   return [...canaries, ...dealt.map(({ node }) => node)];
 }
 
-export function newMember(
-  policy: Policy,
-  node: NodeFacts,
-  rank: number,
-  wave: number,
-  now: number,
-): MemberRecord {
-  return {
-    rank,
-    wave,
-    spread: spreadOf(policy, node),
-    state: 'pending',
-    phase: 'untouched',
-    cause: null,
-    reason: null,
-    previous: [],
-    orderId: null,
-    soakUntil: null,
-    updatedAt: now,
-  };
-}
-
-export function keepsSpreadSizes(policy: Policy): boolean {
-  return typeof policy.spreadBy?.maxInFlight === 'string';
+function firstStatus(input: GrantedNode, history: History, own: RolloutFacts): MemberStatus {
+  const placement = placementOf(input, history, own);
+  if ('why' in placement) return { state: 'skipped', why: placement.why };
+  return isOnline(input.node, own.startedAt) ? PENDING : { state: 'deferred', why: OFFLINE };
 }
 
 /** Deals the nodes into waves. The same fleet gives the same waves, in whatever order it is passed. */
 export function openRollout(
-  id: string,
-  patch: PatchFacts,
-  policy: Policy,
-  fleet: NodeFacts[],
-  now: number,
+  terms: Pick<RolloutRecord, 'id' | 'patch' | 'selector' | 'policy' | 'startedAt'>,
+  fleet: GrantedNode[],
+  earlier: History,
 ): Opening {
+  const { patch, policy, startedAt: now } = terms;
+  const own: RolloutFacts = { ...terms, state: 'running', mayLoad: true };
+  const history = earlier.with(own);
   const fresh: NodeFacts[] = [];
   // A node that already runs the patch would be a canary that tests nothing.
   const running: NodeFacts[] = [];
-  const leftOut = new Map<NodeFacts, Why & { state: 'skipped' | 'deferred' }>();
-  for (const node of fleet.toSorted((a, b) => compare(a.name, b.name) || compare(a.id, b.id))) {
-    const why = obstacle(patch, policy, node);
-    if (why) leftOut.set(node, { state: 'skipped', ...why });
-    else if (!isOnline(node, now)) leftOut.set(node, { state: 'deferred', ...OFFLINE });
-    else (stackOf(node).includes(patch.name) ? running : fresh).push(node);
+  const leftOut: NodeFacts[] = [];
+  const placed = new Map<NodeFacts, { input: GrantedNode; status: MemberStatus }>();
+  for (const input of fleet.toSorted(
+    ({ node: a }, { node: b }) => compare(a.name, b.name) || compare(a.id, b.id),
+  )) {
+    const { node } = input;
+    const status = firstStatus(input, history, own);
+    placed.set(node, { input, status });
+    (status.state !== 'pending' ? leftOut : loadedOn(node).includes(patch) ? running : fresh).push(node);
   }
 
   // Dead nodes must not swell a canary. With nobody ready yet, those that become so must still meet one.
@@ -120,22 +106,17 @@ export function openRollout(
   const sizes = waveSizes(policy.waves, ready.length || fleet.length);
   const waveAt = sizes.flatMap((size, index) => Array<number>(size).fill(index + 1));
   const memberCounts: MemberCounts = sizes.map(() => ({}));
-  const members = [...canariesFirst(fresh, policy), ...running, ...leftOut.keys()].map((node, rank) => {
-    const out = leftOut.get(node);
-    const member = {
-      ...newMember(policy, node, rank, (out ? null : waveAt[rank]) ?? sizes.length, now),
-      ...out,
-    };
-    addToCounts(memberCounts, member.wave, node.kernel, member.state, 1);
-    return { node, member };
-  });
+  const members = [...canariesFirst(fresh, policy), ...running, ...leftOut]
+    .flatMap((node) => placed.get(node) ?? [])
+    .map(({ input, status }, rank) => {
+      const wave = (status.state === 'pending' ? waveAt[rank] : null) ?? sizes.length;
+      addToCounts(memberCounts, wave, input.node.kernel, status.state, 1);
+      return { ...input, member: { ...newMember(policy, input.node, rank, wave, now), status } };
+    });
 
   const spread = keepsSpreadSizes(policy) ? [...groupsOf(ready, (node) => spreadOf(policy, node))] : [];
   const rollout: RolloutRecord = {
-    id,
-    patch: patch.name,
-    policy,
-    startedAt: now,
+    ...terms,
     state: 'running',
     reason: null,
     waiting: { for: 'control-plane', message: 'Waiting for a worker to start the first wave.', until: null },
@@ -152,7 +133,7 @@ export function openRollout(
     approved: [],
     memberCounts,
     spreadSizes: spread.map(([value, group]) => [value, group.length]),
-    kernels: sizes.length > 1 ? [...groupsOf(ready, kernelOf).keys()].map((kernel) => [kernel, null]) : [],
+    kernels: sizes.length > 1 ? [...groupsOf(ready, kernelName).keys()].map((kernel) => [kernel, null]) : [],
     dispatched: 0,
     failuresAccepted: 0,
     silent: 0,
@@ -161,5 +142,5 @@ export function openRollout(
     checkAt: now,
     dueAt: now,
   };
-  return { rollout, members };
+  return { rollout, members, history };
 }

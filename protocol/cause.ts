@@ -47,6 +47,18 @@ export const MemberCause = z.enum([
   'outage',
   'silent',
   'lost',
+  'reopens-cve',
+  'too-many-patches',
+  'mismatch',
+  'other-rollout',
+  'granted-elsewhere',
+  'unselected',
+  // These say only why a node's stack passes over a grant.
+  'replaced',
+  'queued',
+  'unproved',
+  'halted',
+  'rolled-back',
   ...FailureCode.options,
 ]);
 export type MemberCause = z.infer<typeof MemberCause>;
@@ -54,3 +66,7 @@ export type MemberCause = z.infer<typeof MemberCause>;
 /** A cause as it is stored and shown: one of ours, or the code of an agent that is newer than the server. */
 export const Cause = z.union([MemberCause, AnyCode.brand<'LaterCode'>()]);
 export type Cause = z.infer<typeof Cause>;
+
+/** A cause for programs, and its reason for people. */
+export const Why = z.object({ cause: Cause, reason: z.string() });
+export type Why = z.infer<typeof Why>;

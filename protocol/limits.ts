@@ -20,7 +20,7 @@ export const LIMITS = {
   signatures: 8,
   waves: 32,
   windows: 32,
-  patchesPerNode: 32,
+  patchesPerNode: 256,
   blockers: 32,
   stackFrames: 32,
   logLines: 20,

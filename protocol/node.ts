@@ -1,5 +1,6 @@
 import * as z from 'zod';
 import { Blockers } from './blocker.js';
+import { Why } from './cause.js';
 import { KernelKind } from './kernel-kind.js';
 import { LIMITS } from './limits.js';
 import { PageQuery } from './page.js';
@@ -41,13 +42,25 @@ export const Node = z.object({
   transition: Transition.omit({ blockers: true }).nullable(),
   blockers: Blockers,
   quarantined: z.array(Quarantine),
-  /** The rollout that looks after it, and the patches that it was last told to run. */
+  /** The newest rollout that has a say on it, and the patches that it was last told to run. */
   rollout: Id.nullable(),
   desired: z.array(Name).nullable(),
   order: OrderProgress.nullable(),
   action: ActionResult.nullable(),
 });
 export type Node = z.infer<typeof Node>;
+
+/** `rollout` is null for a patch that the node was found running, and that no rollout accounts for. */
+const Granted = z.object({ patch: Name, rollout: Id.nullable() });
+
+/** A node, and why it should run what it runs. */
+export const NodeDetail = Node.extend({
+  /** Its stack by its grants, oldest first. `why` says what keeps a patch from being in force, if that is known. */
+  shouldRun: z.array(Granted.extend({ inForce: z.boolean(), why: Why.nullable() })),
+  /** Each other rollout that has reached or selected it, oldest first, and why its patch is not in that stack. */
+  passedOver: z.array(Granted.extend(Why.shape)),
+});
+export type NodeDetail = z.infer<typeof NodeDetail>;
 
 const LabelFilter = line(2 * LIMITS.labelLength + 1).regex(/^[^=]+=/, 'must be KEY=VALUE');
 

@@ -83,6 +83,7 @@ export const Policy = z
     onFailure: z.enum(['pause', 'rollback'], 'must be pause or rollback').default('pause'),
     foreignPatches: z.enum(['keep', 'replace'], 'must be keep or replace').default('keep'),
     newerPatches: z.enum(['keep', 'replace'], 'must be keep or replace').default('keep'),
+    unrelatedPatches: z.enum(['keep', 'replace'], 'must be keep or replace').default('keep'),
     approveBefore: z.array(z.int().min(1, 'waves count from 1')).max(LIMITS.waves).optional(),
     spreadBy: z.strictObject({ label: LabelKey, maxInFlight: PositiveAmount }).optional(),
     windows: z.array(Window).max(LIMITS.windows).optional(),

@@ -80,6 +80,8 @@ export const Report = z.object({
   bootId: kernelText(64),
   release: kernelText(64),
   arch: kernelText(64),
+  /** The most patches that an order to this agent may hold. The first release does not say, and takes 32. */
+  maxPatches: Count.default(32),
   /** Whether the kernel supports livepatching. */
   livepatch: z.boolean(),
   /** Why the agent loads nothing, if a switch on the node says so. */

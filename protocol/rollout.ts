@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { Cause } from './cause.js';
+import { Cause, Why } from './cause.js';
 import { KernelKind, Tally } from './kernel-kind.js';
 import { PageQuery } from './page.js';
 import { Policy } from './policy.js';
@@ -77,6 +77,9 @@ export const Rollout = z.object({
   ),
   counts: Counts,
   countsByKernel: z.record(KernelKind, Counts),
+  /** During or after a rollback, how many of its nodes may still run the patch. Otherwise null. */
+  stillRunning: Count.nullable(),
+  stillRunningByKernel: z.record(KernelKind, Count).nullable(),
   createdBy: z.string(),
   createdAt: Timestamp,
   finishedAt: Timestamp.nullable(),
@@ -116,6 +119,13 @@ export type CauseGroup = z.infer<typeof CauseGroup>;
 export const BlockerGroup = z.object({ comm: z.string(), function: z.string().nullable(), ...Group });
 export type BlockerGroup = z.infer<typeof BlockerGroup>;
 
+/** The nodes on which an action would close a CVE, or reopen it. */
+export const CveChange = z.object({ cve: z.string(), ...Group });
+export type CveChange = z.infer<typeof CveChange>;
+
+/** Most nodes first. */
+const CveChanges = { closes: z.array(CveChange), reopens: z.array(CveChange) };
+
 export const DryRun = z.object({
   patch: Name,
   policy: Policy,
@@ -125,8 +135,29 @@ export const DryRun = z.object({
   ),
   /** Nodes that would be skipped or deferred. */
   leftOut: z.array(CauseGroup),
+  ...CveChanges,
 });
 export type DryRun = z.infer<typeof DryRun>;
+
+export const RollbackDryRun = z.object({
+  patch: Name,
+  /** The nodes that the rollout has reached. */
+  nodes: Tally,
+  /** What they would run afterwards, oldest first, and whether that differs from what they run now. */
+  landings: z.array(z.object({ patches: z.array(Name), changes: z.boolean(), ...Group })),
+  ...CveChanges,
+});
+export type RollbackDryRun = z.infer<typeof RollbackDryRun>;
+
+/** A node that may still run a patch that is rolled back. */
+export const StillRunning = z.object({
+  node: Id,
+  name: z.string(),
+  kernel: KernelKind,
+  online: z.boolean(),
+  ...Why.shape,
+});
+export type StillRunning = z.infer<typeof StillRunning>;
 
 /** `patched` includes nodes that are soaking. */
 export const ProgressPoint = z.object({ at: Timestamp, patched: Tally, failed: Tally });

@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import { Cve, CveCoverage, CveQuery, FleetMap, FleetSummary } from './coverage.js';
 import { AuditEvent, EventQuery } from './event.js';
-import { ActionReceipt, ForceInput, Node, NodeFilter, NodeQuery } from './node.js';
+import { ActionReceipt, ForceInput, Node, NodeDetail, NodeFilter, NodeQuery } from './node.js';
 import { pageOf, PageQuery } from './page.js';
 import { Build, BuildSignature, Patch, PatchInput } from './patch.js';
 import { NamedPolicy, Policy } from './policy.js';
@@ -19,9 +19,11 @@ import {
   Member,
   MemberQuery,
   ProgressPoint,
+  RollbackDryRun,
   Rollout,
   RolloutInput,
   RolloutQuery,
+  StillRunning,
 } from './rollout.js';
 import { CveId, Id, Name, Prose, Sha256 } from './text.js';
 import { JoinToken, JoinTokenInput, type Role, Secret, Token, TokenInput } from './token.js';
@@ -78,7 +80,7 @@ export const ROUTES = {
   deletePolicy: { at: 'DELETE /v1/policies/:name', role: 'operator', summary: 'Delete a policy; rollouts keep their copies', params: byName },
 
   createRollout: { at: 'POST /v1/rollouts', role: 'operator', summary: 'Start a rollout; takes an Idempotency-Key header', headers: Idempotent, body: RolloutInput, answer: Rollout, status: 201 },
-  dryRunRollout: { at: 'POST /v1/rollouts/dry-run', role: 'viewer', summary: 'Show the waves and the skipped nodes, and start nothing', body: RolloutInput, answer: DryRun },
+  dryRunRollout: { at: 'POST /v1/rollouts/dry-run', role: 'viewer', summary: 'Show the waves, the skipped nodes and the CVEs, and start nothing', body: RolloutInput, answer: DryRun },
   listRollouts: { at: 'GET /v1/rollouts', role: 'viewer', summary: 'List rollouts, newest first', query: RolloutQuery, answer: pageOf(Rollout) },
   getRollout: { at: 'GET /v1/rollouts/:id', role: 'viewer', summary: 'Show a rollout', params: byId, answer: Rollout },
   listMembers: { at: 'GET /v1/rollouts/:id/nodes', role: 'viewer', summary: 'List its nodes in their order', params: byId, query: MemberQuery, answer: pageOf(Member) },
@@ -89,11 +91,13 @@ export const ROUTES = {
   resume: { at: 'POST /v1/rollouts/:id/resume', summary: 'Go on, accepting the failures so far', ...rolloutAction },
   approve: { at: 'POST /v1/rollouts/:id/approve', summary: 'Let the waiting wave start', ...rolloutAction },
   abort: { at: 'POST /v1/rollouts/:id/abort', summary: 'End it; patched nodes stay patched', ...rolloutAction },
-  rollback: { at: 'POST /v1/rollouts/:id/rollback', summary: 'Return each node to what it ran before', ...rolloutAction },
+  rollback: { at: 'POST /v1/rollouts/:id/rollback', summary: 'Take its patch off each node, which lands on what is left', ...rolloutAction },
+  dryRunRollback: { at: 'POST /v1/rollouts/:id/rollback/dry-run', role: 'viewer', summary: 'Show where a rollback would land and which CVEs it would reopen', params: byId, body: Why, answer: RollbackDryRun },
+  listStillRunning: { at: 'GET /v1/rollouts/:id/still-running', role: 'viewer', summary: 'List the nodes that may still run a patch that is rolled back', params: byId, query: PageQuery, answer: pageOf(StillRunning) },
   retry: { at: 'POST /v1/rollouts/:id/retry', summary: 'Queue its failed nodes again', ...rolloutAction },
 
   listNodes: { at: 'GET /v1/nodes', role: 'viewer', summary: 'List nodes by name', query: NodeQuery, answer: pageOf(Node) },
-  getNode: { at: 'GET /v1/nodes/:id', role: 'viewer', summary: 'Show a node', params: byId, answer: Node },
+  getNode: { at: 'GET /v1/nodes/:id', role: 'viewer', summary: 'Show a node, and why it should run what it runs', params: byId, answer: NodeDetail },
   deleteNode: { at: 'DELETE /v1/nodes/:id', role: 'admin', summary: 'Forget a node and revoke its credential; its patches stay loaded', params: byId },
   reverseNode: { at: 'POST /v1/nodes/:id/reverse', summary: 'Reverse its open transition', ...nodeAction },
   signalNode: { at: 'POST /v1/nodes/:id/signal', summary: 'Send SIGSTOP and SIGCONT to its blocking user tasks', ...nodeAction },

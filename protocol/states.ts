@@ -3,7 +3,7 @@ import type { MemberState, RolloutState } from './rollout.js';
 
 // Every set of states that has a meaning of its own. SQL reads them through `oneOf` in store/db/sql.ts.
 
-/** Rollouts that are under way. They keep other rollouts off their nodes. */
+/** Rollouts that are under way. No other rollout may start on their nodes. */
 export const ACTIVE_STATES: readonly RolloutState[] = ['running', 'paused', 'rolling_back'];
 /** Rollouts that still want their patch on the nodes that they select. */
 export const FORWARD_STATES: readonly RolloutState[] = ['running', 'paused', 'succeeded'];

@@ -1,13 +1,14 @@
 import { countsOf, inFlight } from '../planner/member-counts.js';
-import type { NodeFacts } from '../planner/node-facts.js';
 import { BATCH } from '../planner/nodes-to-load.js';
 import { planStep } from '../planner/plan.js';
 import type { Plan, Snapshot } from '../planner/snapshot.js';
-import { kernelOf } from '../planner/waves.js';
-import type { Database } from '../store/db/database.js';
+import { History } from '../planner/stack/history.js';
+import { kernelName, type NodeFacts } from '../planner/stack/node-facts.js';
+import type { Database, Queryable } from '../store/db/database.js';
 import { takeDispatchLock } from '../store/db/locks.js';
+import { loadPatches } from '../store/patches/facts.js';
 import { learnObjects } from '../store/patches/learn-objects.js';
-import { findPatch, loadPatchFacts } from '../store/patches/patches.js';
+import { findPatch } from '../store/patches/patches.js';
 import { applyPlan } from '../store/rollouts/apply-plan.js';
 import { loadSnapshot } from '../store/rollouts/load-snapshot.js';
 import { lockRollout, toRecord } from '../store/rollouts/row.js';
@@ -21,23 +22,33 @@ export interface Stepped {
   restMs: number;
 }
 
-/** One node of each real kernel that completed the patch in this step. A simulated one only repeats what it was told. */
-function newlyPatched({ subjects }: Snapshot, { members }: Plan): NodeFacts[] {
-  const done = subjects.filter(({ node, member }) => {
-    const state = members.get(node.id)?.state;
-    return (
-      node.kernel === 'linux' && member?.state === 'applying' && (state === 'soaking' || state === 'patched')
-    );
-  });
-  return [...new Map(done.map(({ node }) => [kernelOf(node), node])).values()];
+/** One node of each real kernel that has just completed the patch. A simulated one only repeats what it was told. */
+function newlyPatched({ nodes, rollout }: Snapshot): NodeFacts[] {
+  const done = nodes.filter(
+    ({ node, member }) =>
+      node.kernel === 'linux' && member?.status.state === 'applying' && node.inForce.includes(rollout.patch),
+  );
+  return [...new Map(done.map(({ node }) => [kernelName(node), node])).values()];
+}
+
+/** The planner must know what those kernels showed before it lets them pass. */
+async function withLessons(tx: Queryable, snapshot: Snapshot): Promise<Snapshot> {
+  const { rollout, history } = snapshot;
+  const canaries = newlyPatched(snapshot);
+  if (canaries.length === 0) return snapshot;
+  for (const node of canaries) await learnObjects(tx, await findPatch(tx, rollout.patch), node);
+  return {
+    ...snapshot,
+    history: new History(history.rollouts, await loadPatches(tx, history.patches.keys())),
+  };
 }
 
 /**
  * A step costs much the same for one change as for a hundred, so with many nodes in flight it pays to let changes
  * gather. With few it would only delay the end of a wave.
  */
-function restMs({ subjects }: Snapshot, { rollout }: Plan): number {
-  return subjects.length >= BATCH ? 0 : Math.min(LONGEST_REST_MS, inFlight(countsOf(rollout.memberCounts)));
+function restMs({ nodes }: Snapshot, { rollout }: Plan): number {
+  return nodes.length >= BATCH ? 0 : Math.min(LONGEST_REST_MS, inFlight(countsOf(rollout.memberCounts)));
 }
 
 /** Plans and applies one step under the rollout's lock, so that any number of workers may ask for it. */
@@ -46,12 +57,9 @@ export async function stepRollout(db: Database, id: string): Promise<Stepped> {
     await takeDispatchLock(tx, 'shared');
     const row = await lockRollout(tx, id);
     if (!row) return { again: false, dueInMs: null, restMs: 0 };
-    const patch = await findPatch(tx, row.patchName);
-    const snapshot = await loadSnapshot(tx, toRecord(row), await loadPatchFacts(tx, patch));
+    const snapshot = await withLessons(tx, await loadSnapshot(tx, toRecord(row)));
     const plan = planStep(snapshot);
-    await applyPlan(tx, plan, snapshot.now);
-    for (const node of newlyPatched(snapshot, plan))
-      await learnObjects(tx, await findPatch(tx, patch.name), node);
+    await applyPlan(tx, plan, snapshot);
     const dueInMs = plan.rollout.dueAt === null ? null : Math.max(0, plan.rollout.dueAt - snapshot.now);
     return { again: dueInMs === 0, dueInMs, restMs: restMs(snapshot, plan) };
   });

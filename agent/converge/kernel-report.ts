@@ -1,8 +1,9 @@
+import { LIMITS } from '../../protocol/limits.js';
 import type { OrderProgress, Report, Transition } from '../../protocol/report.js';
+import { AGENT_VERSION } from '../runtime/version.js';
+import type { Convergence } from '../state/state.js';
 import { fitPatches } from '../uplink/report-limits.js';
 import type { Situation } from './plan.js';
-import type { Convergence } from '../state/state.js';
-import { AGENT_VERSION } from '../runtime/version.js';
 
 export type KernelReport = Omit<Report, 'forecasts'>;
 
@@ -15,6 +16,7 @@ export function kernelReport(situation: Situation, transition: Transition | null
   const { job, boot } = state;
   return {
     agentVersion: AGENT_VERSION,
+    maxPatches: LIMITS.patchesPerNode,
     bootId: boot.id,
     release: host.release,
     arch: host.arch,

@@ -8,13 +8,23 @@ import { Desired } from '../../protocol/desired.js';
 import { AuditEvent } from '../../protocol/event.js';
 import { Tally } from '../../protocol/kernel-kind.js';
 import { PatchObject } from '../../protocol/livepatch.js';
-import { ForceInput, Node } from '../../protocol/node.js';
+import { ForceInput, Node, NodeDetail } from '../../protocol/node.js';
 import { Build, BuildSignature, Patch, PatchInput } from '../../protocol/patch.js';
 import { NamedPolicy, Policy } from '../../protocol/policy.js';
 import { Preflight, PreflightInput, PreflightNode } from '../../protocol/preflight.js';
 import { Problem } from '../../protocol/problem.js';
 import { LoadedPatch, Report } from '../../protocol/report.js';
-import { Counts, DryRun, Member, NodeRef, Rollout, RolloutInput } from '../../protocol/rollout.js';
+import {
+  Counts,
+  CveChange,
+  DryRun,
+  Member,
+  NodeRef,
+  RollbackDryRun,
+  Rollout,
+  RolloutInput,
+  StillRunning,
+} from '../../protocol/rollout.js';
 import { EnrolAnswer, EnrolRequest, SyncAnswer, SyncRequest } from '../../protocol/sync.js';
 import { JoinToken, JoinTokenInput, Token, TokenInput } from '../../protocol/token.js';
 import { Delivery, Webhook, WebhookInput } from '../../protocol/webhook.js';
@@ -32,4 +42,5 @@ export const ANSWER_COMPONENTS: Record<string, z.ZodType> = {
   AuditEvent, Blockers, Build, Counts, Cve, CveCoverage, CveNode, Delivery, Desired, DryRun, EnrolAnswer,
   FleetMap, FleetSummary, JoinToken, LoadedPatch, Member, NamedPolicy, Node, NodeRef, Patch, PatchObject,
   Policy, Preflight, PreflightNode, Problem, Rollout, SyncAnswer, Tally, Token, Webhook,
+  CveChange, NodeDetail, RollbackDryRun, StillRunning,
 };

@@ -17,7 +17,9 @@ import {
 } from '../../store/preflights/preflights.js';
 import { actOnRollout, withdrawPatch } from '../../store/rollouts/actions.js';
 import { createRollout, dryRunRollout } from '../../store/rollouts/create.js';
+import { explainNode } from '../../store/rollouts/explain-node.js';
 import { deletePolicy, getPolicy, listPolicies, putPolicy } from '../../store/rollouts/policies.js';
+import { dryRunRollback, listStillRunning } from '../../store/rollouts/rollback-views.js';
 import {
   getRollout,
   listBlockers,
@@ -88,10 +90,12 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
     approve: act('approve'),
     abort: act('abort'),
     rollback: act('rollback'),
+    dryRunRollback: ({ params }) => dryRunRollback(db, params.id),
+    listStillRunning: ({ params, query }) => listStillRunning(db, params.id, query),
     retry: act('retry'),
 
     listNodes: ({ query }) => listNodes(db, query),
-    getNode: ({ params }) => getNode(db.prisma, params.id),
+    getNode: ({ params }) => explainNode(db, params.id),
     deleteNode: ({ params, actor }) => deleteNode(db, params.id, actor),
     reverseNode: (call) => intervene(db, call.params.id, { kind: 'reverse' }, attributionOf(call)),
     signalNode: (call) => intervene(db, call.params.id, { kind: 'signal' }, attributionOf(call)),

@@ -18,7 +18,7 @@ const ASKED = {
   force: ['node.forced', 'is told to force its transition, and needs a reboot'],
 } as const;
 
-/** Runs `change` on a node that exists, and has its rollout and every API look at it again. */
+/** Runs `change` on a node that exists, and has its rollouts and every API look at it again. */
 function changeNode<Result>(
   db: Database,
   id: string,
@@ -28,7 +28,7 @@ function changeNode<Result>(
     await takeDispatchLock(tx, 'shared');
     await tx.$executeRaw`SELECT FROM nodes WHERE id = ${id}::uuid FOR NO KEY UPDATE`;
     const result = await change(tx, await getNode(tx, id));
-    await reconsiderNodes(tx, [id]);
+    await reconsiderNodes(tx, [id], 'open');
     await announceNodes(tx, [id]);
     return result;
   });
@@ -77,6 +77,7 @@ export function resolveConflict(db: Database, id: string, by: Attribution): Prom
   return changeNode(db, id, async (tx, node) => {
     if (node.conflict === null) return node;
     await tx.node.update({ where: { id }, data: { conflict: null }, select: { id: true } });
+    await reconsiderNodes(tx, [id], 'all');
     await recordEvents(tx, [
       {
         ...by,

@@ -1,5 +1,4 @@
-import * as z from 'zod';
-import { NodeFacts } from '../../planner/node-facts.js';
+import { GrantedNode } from '../../planner/stack/grants.js';
 import { Refusal } from '../../protocol/problem.js';
 import { FORWARD_STATES, TRANSITION_STATUSES } from '../../protocol/states.js';
 import type { Labels } from '../../protocol/text.js';
@@ -7,7 +6,7 @@ import type { Queryable } from '../db/database.js';
 import { epochMs, jsonb, oneOf, type Sql, sql } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
 
-// SQL about a node that several queries share. `n` is its row in nodes, and `r` in node_reports.
+// SQL about a node that several queries share. `n` is its row in nodes, `r` in node_reports and `o` in node_orders.
 
 const PAGE = 5000;
 
@@ -27,41 +26,56 @@ export const NODE_FACTS = sql`json_build_object(
   'deleted', n.deleted_at IS NOT NULL, 'conflict', n.conflict IS NOT NULL, 'needsReboot', ${NEEDS_REBOOT},
   'lastSeenAt', ${epochMs(sql`n.last_seen_at`)}, 'onlineUntil', ${epochMs(sql`n.online_until`)},
   'acceptedOrder', n.accepted_order, 'acceptedBoot', n.accepted_boot,
+  'bootSeenAt', ${epochMs(sql`n.boot_seen_at`)},
   'inForce', n.in_force, 'report', r.brief)`;
 
-const FactsRow = z.object({ node: NodeFacts });
+/** The columns of a `GrantedNode`. */
+export const GRANTED_NODE = sql`
+  ${NODE_FACTS} AS node, o.lost_order AS "lostOrder",
+  (SELECT coalesce(json_object_agg(g.rollout_id, g.state), '{}') FROM grants g WHERE g.node_id = n.id) AS grants,
+  CASE WHEN o.order_id IS NOT NULL THEN json_build_object(
+    'id', o.order_id, 'rollout', o.rollout_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch,
+    'patches', o.patches, 'rollback', coalesce(o.terms -> 'rollback', 'false'), 'watched', o.watched) END AS "order"`;
 
 export function matching(selector: Labels): Sql {
   return sql`n.deleted_at IS NULL AND n.labels @> ${jsonb(selector)}`;
 }
 
-/** Refuses a selector that matches nothing, which is more often a typing mistake than meant. */
-export async function selectNodes(db: Queryable, selector: Labels): Promise<NodeFacts[]> {
-  const nodes: NodeFacts[] = [];
-  let rows: { node: NodeFacts }[];
+/** All the nodes `n` that `where` picks, read a page at a time. */
+export async function grantedNodes(db: Queryable, where: Sql): Promise<GrantedNode[]> {
+  const nodes: GrantedNode[] = [];
+  let rows: GrantedNode[];
   do {
-    const after = nodes.at(-1)?.id ?? '00000000-0000-0000-0000-000000000000';
+    const after = nodes.at(-1)?.node.id ?? '00000000-0000-0000-0000-000000000000';
     rows = await parseRows(
       db,
-      FactsRow,
+      GrantedNode,
       "a node's report",
-      sql`SELECT ${NODE_FACTS} AS node
-          FROM (
-            SELECT * FROM nodes n
-            WHERE ${matching(selector)} AND n.id > ${after}::uuid
-            ORDER BY n.id LIMIT ${PAGE}) n
+      sql`SELECT ${GRANTED_NODE}
+          FROM (SELECT * FROM nodes n WHERE ${where} AND n.id > ${after}::uuid ORDER BY n.id LIMIT ${PAGE}) n
           JOIN node_reports r ON r.node_id = n.id
+          JOIN node_orders o ON o.node_id = n.id
           ORDER BY n.id`,
     );
-    for (const { node } of rows) nodes.push(node);
+    nodes.push(...rows);
   } while (rows.length === PAGE);
+  return nodes;
+}
+
+/** Refuses a selector that matches nothing, which is more often a typing mistake than meant. */
+export async function selectNodes(db: Queryable, selector: Labels): Promise<GrantedNode[]> {
+  const nodes = await grantedNodes(db, matching(selector));
   if (nodes.length > 0) return nodes;
   throw new Refusal(422, 'no-nodes', `No node matches the selector ${JSON.stringify(selector)}.`);
 }
 
-/** The rollout that a node with these labels comes to: the newest live one that selects it. */
-export function rolloutFor(labels: Sql): Sql {
-  return sql`(SELECT live.id FROM rollouts live
-    WHERE ${oneOf(sql`live.state`, FORWARD_STATES)} AND ${labels} @> live.selector
-    ORDER BY live.created_at DESC LIMIT 1)`;
-}
+/** The id of the newest rollout that still has a say on the node `n`, or null. */
+export const NEWEST_ROLLOUT = sql`(
+  SELECT live.id
+  FROM rollout_nodes m
+  JOIN rollouts live ON live.id = m.rollout_id
+  WHERE m.node_id = n.id AND (
+    ${oneOf(sql`live.state`, FORWARD_STATES)}
+    OR (live.state = 'rolling_back' AND NOT m.dispatched)
+    OR EXISTS (SELECT FROM grants g WHERE g.node_id = n.id AND g.rollout_id = live.id))
+  ORDER BY live.created_at DESC LIMIT 1)`;

@@ -9,7 +9,7 @@ import { ByNameAndId, readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
 import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
-import { NEEDS_REBOOT, ONLINE, STATUS } from './facts.js';
+import { NEEDS_REBOOT, NEWEST_ROLLOUT, ONLINE, STATUS } from './facts.js';
 
 /** A node less what its report says, and that report. */
 const Row = Node.pick({
@@ -29,7 +29,7 @@ const Row = Node.pick({
 type Row = z.infer<typeof Row>;
 
 function toNode({ report, ...row }: Row): Node {
-  const { generation, forecasts, needsReboot, transition, ...shown } = report;
+  const { generation, forecasts, maxPatches, needsReboot, transition, ...shown } = report;
   if (transition === null) return { ...row, ...shown, transition, blockers: [] };
   const { blockers, ...progress } = transition;
   return { ...row, ...shown, transition: progress, blockers };
@@ -43,7 +43,7 @@ async function nodesWhere(db: Queryable, where: Sql, limit: number): Promise<Nod
     sql`SELECT n.id, n.name, n.labels, n.kernel, n.conflict, r.report,
                ${ONLINE} AS online, ${STATUS} AS status, ${NEEDS_REBOOT} AS "needsReboot",
                ${iso(sql`n.last_seen_at`)} AS "lastSeenAt", ${iso(sql`n.enrolled_at`)} AS "enrolledAt",
-               o.rollout_id AS rollout, CASE WHEN o.order_id IS NOT NULL THEN o.patches END AS desired
+               ${NEWEST_ROLLOUT} AS rollout, CASE WHEN o.order_id IS NOT NULL THEN o.patches END AS desired
         FROM (
           SELECT * FROM nodes n
           WHERE n.deleted_at IS NULL AND ${where}

@@ -6,7 +6,14 @@ import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
-import { findPatch, type StoredPatch, refuseDrops, refuseWithdrawn, toBuild } from './patches.js';
+import {
+  findPatch,
+  refuseDrops,
+  refuseWithdrawn,
+  type StoredPatch,
+  toBuild,
+  toStoredBuild,
+} from './patches.js';
 
 async function checkAgainstSuperseded(tx: Queryable, patch: StoredPatch, facts: ModuleFacts): Promise<void> {
   if (patch.supersedes === null || patch.allowDrops) return;
@@ -33,7 +40,7 @@ export async function addBuild(
     await takeDispatchLock(tx, 'alone');
     const patch = await findPatch(tx, patchName);
     const existing = patch.builds.find((build) => build.release === release && build.arch === arch);
-    if (existing?.sha256 === sha256) return existing;
+    if (existing?.sha256 === sha256) return toBuild(existing);
     refuseWithdrawn(patch);
     if (existing && (await tx.rollout.count({ where: { patchName } })) > 0) {
       const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
@@ -57,7 +64,7 @@ export async function addBuild(
     await recordEvents(tx, [
       { type: 'patch.build_added', actor, message, patch: patchName, data: { module, sha256 } },
     ]);
-    return toBuild(row);
+    return toBuild(toStoredBuild(row));
   });
 }
 
@@ -81,7 +88,7 @@ export async function addSignature(
     await recordEvents(tx, [
       { type: 'patch.build_signed', actor, message, patch: name, data: { sha256, keyId: signature.keyId } },
     ]);
-    return { ...build, signatures };
+    return toBuild({ ...build, signatures });
   });
 }
 

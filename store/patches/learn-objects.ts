@@ -1,5 +1,5 @@
-import type { NodeFacts } from '../../planner/node-facts.js';
-import { disagreement, dropped } from '../../planner/objects.js';
+import type { NodeFacts } from '../../planner/stack/node-facts.js';
+import { disagreement, dropped } from '../../planner/stack/objects.js';
 import { PatchObjects } from '../../protocol/livepatch.js';
 import { Report } from '../../protocol/report.js';
 import type { Queryable } from '../db/database.js';

@@ -1,8 +1,7 @@
-import type * as z from 'zod';
-import { type Contents, dropped } from '../../planner/objects.js';
-import type { PatchFacts } from '../../planner/snapshot.js';
+import * as z from 'zod';
+import { type Contents, dropped } from '../../planner/stack/objects.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { PatchStates } from '../../protocol/livepatch.js';
+import { PatchObjects, PatchStates } from '../../protocol/livepatch.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { Build, Patch, type PatchInput } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
@@ -15,49 +14,48 @@ import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.j
 import { recordEvents } from '../outbox/events.js';
 
 /** A patch and its builds as they are stored. Unlike the API's, its `states` are null while they are not known. */
-export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: Build[] };
+export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: StoredBuild[] };
+
+const StoredBuild = Build.extend({ shownObjects: PatchObjects.nullable(), flaw: z.string().nullable() });
+export type StoredBuild = z.infer<typeof StoredBuild>;
 
 const PatchJson = Patch.pick({ objects: true, objectsFrom: true, mismatch: true }).extend({
   states: PatchStates.nullable(),
+  dropCves: z.array(z.string()).nullable(),
 });
 type PatchJson = z.infer<typeof PatchJson>;
 
 const WITH_BUILDS = { builds: { orderBy: [{ release: 'asc' as const }, { arch: 'asc' as const }] } };
 
-export function toBuild(row: BuildRow): Build {
+export function toBuild({ shownObjects, flaw, ...build }: StoredBuild): Build {
+  return build;
+}
+
+export function toStoredBuild(row: BuildRow): StoredBuild {
   return parseStored(
-    Build,
+    StoredBuild,
     { ...row, createdAt: row.createdAt.toISOString() },
     `a build of ${row.patchName}`,
   );
 }
 
 function toStoredPatch(row: PatchRow & { builds: BuildRow[] }): StoredPatch {
-  return { ...row, ...parseStored(PatchJson, row, `the patch ${row.name}`), builds: row.builds.map(toBuild) };
-}
-
-export function toPatch(patch: StoredPatch): Patch {
-  const { allowDrops, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
   return {
-    ...shown,
-    states: states ?? [],
-    withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: withdrawnReason },
-    createdAt: createdAt.toISOString(),
+    ...row,
+    ...parseStored(PatchJson, row, `the patch ${row.name}`),
+    builds: row.builds.map(toStoredBuild),
   };
 }
 
-export async function loadPatchFacts(
-  db: Queryable,
-  { name, replace, objects, builds }: StoredPatch,
-): Promise<PatchFacts> {
-  const later = await db.$queryRaw<{ name: string }[]>`
-    WITH RECURSIVE chain AS (
-      SELECT name, withdrawn_at FROM patches WHERE supersedes = ${name}
-      UNION ALL
-      SELECT p.name, p.withdrawn_at FROM patches p JOIN chain ON p.supersedes = chain.name
-    )
-    SELECT name FROM chain WHERE withdrawn_at IS NULL`;
-  return { name, replace, hasObjects: objects !== null, builds, supersededBy: later.map((row) => row.name) };
+export function toPatch(patch: StoredPatch): Patch {
+  const { allowDrops, dropCves, builds, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
+  return {
+    ...shown,
+    states: states ?? [],
+    builds: builds.map(toBuild),
+    withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: withdrawnReason },
+    createdAt: createdAt.toISOString(),
+  };
 }
 
 export async function findPatch(db: Queryable, name: string): Promise<StoredPatch> {

@@ -22,7 +22,8 @@ import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
 import { afterNode } from '../nodes/nodes.js';
 import { recordEvents } from '../outbox/events.js';
 import { bumpGenerations } from '../outbox/node-changes.js';
-import { findPatch, loadPatchFacts } from '../patches/patches.js';
+import { factsOfPatch } from '../patches/facts.js';
+import { findPatch } from '../patches/patches.js';
 
 const WRITE_BATCH = 5000;
 const ForecastRow = PreflightNode.pick({ node: true, name: true, kernel: true }).extend({
@@ -40,7 +41,7 @@ export async function createPreflight(
   const { selector, foreignPatches, patch: patchName } = input;
   return db.transaction(async (tx) => {
     await takeDispatchLock(tx, 'alone');
-    const patch = await loadPatchFacts(tx, await findPatch(tx, patchName));
+    const patch = factsOfPatch(await findPatch(tx, patchName));
     const now = await databaseNow(tx);
     const fleet = await selectNodes(tx, selector);
 
@@ -49,7 +50,7 @@ export async function createPreflight(
       data: { patchName, selector, replaceForeign: foreignPatches === 'replace', createdBy: actor, deadline },
     });
     for (const chunk of chunksOf(fleet, WRITE_BATCH)) {
-      const rows = chunk.map((node) => ({ node: node.id, forecast: serverForecast(patch, node, now) }));
+      const rows = chunk.map(({ node }) => ({ node: node.id, forecast: serverForecast(patch, node, now) }));
       await tx.$executeRaw`
         INSERT INTO preflight_nodes (preflight_id, node_id, verdict, cause, forecast)
         SELECT ${id}::uuid, node, forecast ->> 'verdict', forecast ->> 'cause', forecast

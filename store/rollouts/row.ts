@@ -1,15 +1,20 @@
 import * as z from 'zod';
 import { availableActions } from '../../planner/actions.js';
 import { countsOf, MemberCounts } from '../../planner/member-counts.js';
-import type { RolloutRecord } from '../../planner/snapshot.js';
+import type { RolloutRecord, RolloutStatus } from '../../planner/rollout-record.js';
+import { stopsLeading } from '../../planner/rollout-state.js';
+import { emptyTally, type Tally } from '../../protocol/kernel-kind.js';
 import { Policy } from '../../protocol/policy.js';
 import { notFound } from '../../protocol/problem.js';
-import { PauseCause, type Rollout, RolloutState, Waiting } from '../../protocol/rollout.js';
+import { PauseCause, type Rollout, Waiting } from '../../protocol/rollout.js';
+import { BACKWARD_STATES, QUEUED_MEMBERS } from '../../protocol/states.js';
 import { Labels } from '../../protocol/text.js';
 import type { Queryable } from '../db/database.js';
-import { jsonOrNull } from '../db/sql.js';
+import { jsonOrNull, oneOf, sql } from '../db/sql.js';
 import { parseStored } from '../db/stored-json.js';
 import type { Prisma, Rollout as RolloutRow } from '../generated/client.js';
+import { reconsider } from '../outbox/inbox.js';
+import { countStillRunning } from './still-running.js';
 
 const TIMES = [
   'pausedAt',
@@ -22,13 +27,22 @@ const TIMES = [
 ] as const;
 type Times<Value> = Record<(typeof TIMES)[number], Value | null>;
 
-/** The columns that hold JSON, or one of a set of words. */
-const Parsed = z.object({
+const UNPAUSED = { pausedBy: z.null(), pausedAt: z.null() };
+const Status: z.ZodType<RolloutStatus> = z.discriminatedUnion('state', [
+  z.object({ state: z.enum(['running', 'rolling_back']), ...UNPAUSED, finishedAt: z.null() }),
+  z.object({
+    state: z.literal('paused'),
+    pausedBy: PauseCause,
+    pausedAt: z.number(),
+    finishedAt: z.number().nullable(),
+  }),
+  z.object({ state: z.enum(['succeeded', 'aborted', 'rolled_back']), ...UNPAUSED, finishedAt: z.number() }),
+]);
+
+const JsonColumns = z.object({
   selector: Labels,
   policy: Policy,
-  state: RolloutState,
   waiting: Waiting.nullable(),
-  pausedBy: PauseCause.nullable(),
   memberCounts: MemberCounts,
   spreadSizes: z.array(z.tuple([z.string(), z.number()])),
   kernels: z.array(z.tuple([z.string(), z.string().nullable()])),
@@ -46,13 +60,14 @@ function convertTimes<From, To>(source: Times<From>, convert: (time: From) => To
 }
 
 export function toRecord(row: RolloutRow): RolloutRecord {
-  const { patchName, selector, policyName, idempotencyKey, requestHash, createdBy, createdAt, ...planned } = {
-    ...row,
-    ...parseStored(Parsed, row, `rollout ${row.id}`),
-  };
+  const { patchName, policyName, idempotencyKey, requestHash, createdBy, createdAt, ...planned } = row;
+  const what = `rollout ${row.id}`;
+  const times = convertTimes<Date, number>(row, (time) => time.getTime());
   return {
     ...planned,
-    ...convertTimes<Date, number>(row, (time) => time.getTime()),
+    ...times,
+    ...parseStored(JsonColumns, row, what),
+    ...parseStored(Status, { ...row, ...times }, what),
     patch: patchName,
     startedAt: createdAt.getTime(),
     pausedMs: Number(row.pausedMs),
@@ -61,13 +76,29 @@ export function toRecord(row: RolloutRow): RolloutRecord {
 }
 
 export function toColumns(record: RolloutRecord): PlannerColumns {
-  const { id, patch, policy, startedAt, ...planned } = record;
+  const { id, patch, selector, policy, startedAt, ...planned } = record;
   return {
     ...planned,
     ...convertTimes<number, Date>(record, (time) => new Date(time)),
     waiting: jsonOrNull(record.waiting),
     checkAt: new Date(record.checkAt),
   };
+}
+
+/** Stores a change to a locked rollout. If others had left nodes to it and it stops loading, they take those up. */
+export async function writeRollout(
+  tx: Queryable,
+  before: RolloutRecord,
+  after: RolloutRecord,
+): Promise<void> {
+  const { id } = after;
+  await tx.rollout.updateMany({ where: { id }, data: toColumns(after) });
+  if (!stopsLeading(before, after)) return;
+  const waiting = sql`
+    SELECT node_id FROM rollout_nodes
+    WHERE rollout_id = ${id}::uuid AND ${oneOf(sql`state`, [...QUEUED_MEMBERS, 'applying'])}
+    UNION SELECT node_id FROM rollout_inbox WHERE rollout_id = ${id}::uuid`;
+  await reconsider(tx, waiting, 'all', id);
 }
 
 function countsWithKernels(waves: MemberCounts): Pick<Rollout, 'counts' | 'countsByKernel'> {
@@ -77,7 +108,7 @@ function countsWithKernels(waves: MemberCounts): Pick<Rollout, 'counts' | 'count
   };
 }
 
-export function toRollout(row: RolloutRow): Rollout {
+function toRollout(row: RolloutRow, stillRunning: Tally | null): Rollout {
   const record = toRecord(row);
   const { id, patch, policy, state, reason, pausedBy, waiting, wave, memberCounts, approvalWaves, approved } =
     record;
@@ -86,7 +117,7 @@ export function toRollout(row: RolloutRow): Rollout {
   return {
     id,
     patch,
-    selector: parseStored(Labels, row.selector, `the selector of rollout ${id}`),
+    selector: record.selector,
     policy,
     policyName: row.policyName,
     state,
@@ -103,10 +134,32 @@ export function toRollout(row: RolloutRow): Rollout {
       }))
       .filter(({ counts }) => counts.total > 0),
     ...countsWithKernels(memberCounts),
+    stillRunning: stillRunning && stillRunning.total,
+    stillRunningByKernel: stillRunning && {
+      linux: stillRunning.linux,
+      'in-process': stillRunning['in-process'],
+    },
     createdBy: row.createdBy,
     createdAt: row.createdAt.toISOString(),
     finishedAt: row.finishedAt?.toISOString() ?? null,
   };
+}
+
+export async function toRollouts(db: Queryable, rows: RolloutRow[]): Promise<Rollout[]> {
+  const backward = rows.filter(({ state }) => BACKWARD_STATES.some((back) => back === state));
+  const counts = await countStillRunning(
+    db,
+    backward.map(({ id }) => id),
+  );
+  return rows.map((row) =>
+    toRollout(row, backward.includes(row) ? (counts.get(row.id) ?? emptyTally()) : null),
+  );
+}
+
+export async function showRollout(db: Queryable, id: string): Promise<Rollout> {
+  const [rollout] = await toRollouts(db, await db.rollout.findMany({ where: { id } }));
+  if (!rollout) throw notFound('rollout', id);
+  return rollout;
 }
 
 export async function findRollout(db: Queryable, id: string): Promise<RolloutRow> {

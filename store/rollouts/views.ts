@@ -16,14 +16,14 @@ import { allOf, iso, oneOf, type Sql, sql } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
 import { IN_TRANSITION } from '../nodes/facts.js';
 import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
-import { findRollout, toRollout } from './row.js';
+import { findRollout, showRollout, toRollouts } from './row.js';
 
 const PLOT_POINTS = 500;
 const RankedMember = Member.extend({ rank: z.int() });
 const ByRank = z.tuple([z.int32()]);
 
-export async function getRollout(db: Database, id: string): Promise<Rollout> {
-  return toRollout(await findRollout(db.prisma, id));
+export function getRollout(db: Database, id: string): Promise<Rollout> {
+  return showRollout(db.prisma, id);
 }
 
 export async function listRollouts(db: Database, query: RolloutQuery): Promise<Page<Rollout>> {
@@ -32,7 +32,7 @@ export async function listRollouts(db: Database, query: RolloutQuery): Promise<P
     ...page,
     where: { ...where, state: query.state, patchName: query.patch },
   });
-  return newestPage(rows.map(toRollout), query.limit);
+  return newestPage(await toRollouts(db.prisma, rows), query.limit);
 }
 
 /** One whole page about a rollout that must exist. */

@@ -86,7 +86,7 @@ export async function settleClaims(tx: Queryable, batch: Claimant[]): Promise<vo
     FROM jsonb_to_recordset(${jsonb(rows)}) AS x(id uuid, instance text, past text[], conflict text)
     WHERE n.id = x.id`;
   const ids = rows.map(({ id }) => id);
-  await reconsiderNodes(tx, ids);
+  await reconsiderNodes(tx, ids, 'all');
   await announceNodes(tx, ids);
   await recordEvents(
     tx,

@@ -7,7 +7,6 @@ import { hashSecret, nodeCredential } from '../access/secrets.js';
 import type { Database, Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { milliseconds, selectRows, sql, uuids } from '../db/sql.js';
-import { rolloutFor } from '../nodes/facts.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderNodes } from '../outbox/inbox.js';
 import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
@@ -49,21 +48,21 @@ async function insertNodes(tx: Queryable, newcomers: Newcomer[]): Promise<void> 
     ), new_nodes AS (
       INSERT INTO nodes (
         id, name, labels, kernel, credential_hash, instance, past_instances,
-        last_seen_at, online_until,
-        boot_id, release, arch, in_force, status, forced_boot)
+        last_seen_at, boot_seen_at, online_until,
+        boot_id, release, arch, in_force, present, situation, status, forced_boot)
       SELECT
         id, name, labels, kernel, hash, instance, '{}',
-        clock_timestamp(), clock_timestamp() + ${milliseconds(sql`online_ms`)},
-        boot_id, release, arch, in_force, status, CASE WHEN forced THEN boot_id END
+        clock_timestamp(), clock_timestamp(), clock_timestamp() + ${milliseconds(sql`online_ms`)},
+        boot_id, release, arch, in_force, present, situation, status, CASE WHEN forced THEN boot_id END
       FROM incoming
     ), new_reports AS (
       INSERT INTO node_reports (node_id, report, brief) SELECT id, report, brief FROM incoming
     )
-    INSERT INTO node_orders (node_id, rollout_id, patches)
-    SELECT id, ${rolloutFor(sql`i.labels`)}, '{}' FROM incoming i`;
+    INSERT INTO node_orders (node_id, patches) SELECT id, '{}' FROM incoming`;
   await reconsiderNodes(
     tx,
     newcomers.map(({ id }) => id),
+    'all',
   );
   await recordEvents(
     tx,

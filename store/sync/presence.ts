@@ -34,7 +34,7 @@ export async function storeHeartbeats(db: Database, beats: Heartbeat[]): Promise
     WHERE n.ctid = h.place AND n.last_seen_at < h.at`;
   const [row] = await selectRowsWith<{ returned: number }>(
     db.prisma,
-    { heard, written, told: toInboxes(sql`SELECT id FROM heard WHERE returned`) },
+    { heard, written, told: toInboxes(sql`SELECT id, false FROM heard WHERE returned`) },
     sql`SELECT count(*) AS returned FROM heard WHERE returned`,
   );
   return row?.returned ?? 0;
@@ -45,10 +45,9 @@ async function giveFreshGrace(tx: Queryable, onlineAt: Sql, graceMs: number): Pr
   // A step may have deferred them meanwhile, and with fresh grace their return would go unnoticed.
   await reconsider(
     tx,
-    sql`SELECT m.node_id
-        FROM rollout_nodes m
-        JOIN node_orders o USING (node_id, rollout_id)
-        WHERE m.state = 'deferred' OR m.phase = 'owed'`,
+    sql`SELECT node_id FROM rollout_nodes WHERE state = 'deferred'
+        UNION SELECT node_id FROM grants WHERE state = 'owed'`,
+    'open',
   );
   return tx.$executeRaw`
     UPDATE nodes SET online_until = greatest(online_until, now() + ${milliseconds(graceMs)})

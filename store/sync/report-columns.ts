@@ -1,12 +1,37 @@
-import { summaryOf } from '../../planner/report-summary.js';
+import { hash } from 'node:crypto';
+import { presentOn } from '../../planner/stack/node-facts.js';
+import { summaryOf } from '../../planner/stack/report-summary.js';
 import type { NodeStatus } from '../../protocol/node.js';
 import { patchesInForce, type Report } from '../../protocol/report.js';
 import { sql } from '../db/sql.js';
+
+/** Short, because every sync rewrites the row that holds it. */
+const DIGEST_LENGTH = 12;
 
 function statusOf({ transition, order }: Report, inForce: string[]): NodeStatus {
   if (transition) return transition.stalled ? 'stalled' : 'transition';
   if (order?.state === 'failed' && order.failure?.code !== 'forecast') return 'failed';
   return inForce.length > 0 ? 'patched' : 'unpatched';
+}
+
+/** What decides which patches a node can take. When it changes, every rollout with a say on the node looks again. */
+export function situationOf(report: Report): string {
+  const { bootId, livepatch, loadsDisabled, needsReboot, maxPatches, quarantined, patches, order } = report;
+  const foreign = patches.some(({ name }) => name === null);
+  const failed = order?.state === 'failed';
+  const parts = [
+    bootId,
+    report.release,
+    report.arch,
+    livepatch,
+    loadsDisabled,
+    needsReboot,
+    maxPatches,
+    quarantined,
+    foreign,
+    failed,
+  ];
+  return hash('sha256', JSON.stringify(parts), 'base64url').slice(0, DIGEST_LENGTH);
 }
 
 /** One row of a batch, with the columns that `REPORT_COLUMNS` declares. */
@@ -17,6 +42,8 @@ export function reportColumns(report: Report): Record<string, unknown> {
     release: report.release,
     arch: report.arch,
     in_force: inForce,
+    present: presentOn(report),
+    situation: situationOf(report),
     status: statusOf(report, inForce),
     forced: report.needsReboot,
     order_id: report.order?.id ?? 0,
@@ -27,5 +54,6 @@ export function reportColumns(report: Report): Record<string, unknown> {
 }
 
 export const REPORT_COLUMNS = sql`
-  boot_id text, release text, arch text, in_force text[], status text, forced boolean,
+  boot_id text, release text, arch text, in_force text[], present text[], situation text,
+  status text, forced boolean,
   order_id bigint, order_state text, report json, brief json`;

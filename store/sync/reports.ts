@@ -34,23 +34,32 @@ function newestOfEachNode(batch: IncomingReport[]): Map<string, IncomingReport> 
   return newest;
 }
 
+/** The report `i` shows more than the progress of the order `o` that a rollout is watching. */
+const IS_UNFORESEEN = sql`(
+  n.situation <> i.situation
+  OR (NOT o.watched AND (n.in_force <> i.in_force OR n.present <> i.present))
+  OR i.order_id > greatest(o.order_id, n.accepted_order))`;
+
 /**
  * The incoming reports that are news: from the instance that speaks for the node, and newer than its last.
  * Their nodes are locked in the order of their ids, so that two APIs cannot deadlock.
  */
 const FRESH = sql`
-  SELECT i.*, n.boot_id <> i.boot_id OR n.in_force <> i.in_force OR ${WAS_AWAY} AS moved
+  SELECT i.*, n.in_force <> i.in_force OR ${WAS_AWAY} AS moved, ${IS_UNFORESEEN} AS unforeseen
   FROM (SELECT * FROM incoming ORDER BY id) i, LATERAL (
     SELECT * FROM nodes n
     WHERE n.id = i.id AND n.deleted_at IS NULL AND n.instance = i.instance AND n.seq < i.seq
-    FOR NO KEY UPDATE) n`;
+    FOR NO KEY UPDATE) n,
+  LATERAL (SELECT watched, order_id FROM node_orders WHERE node_id = i.id OFFSET 0) o`;
 
 const UPDATE_NODES = sql`
   UPDATE nodes n SET
     seq = f.seq,
     last_seen_at = statement_timestamp(),
     online_until = statement_timestamp() + ${milliseconds(sql`f.online_ms`)},
-    boot_id = f.boot_id, release = f.release, arch = f.arch, in_force = f.in_force, status = f.status,
+    boot_seen_at = CASE WHEN n.boot_id = f.boot_id THEN n.boot_seen_at ELSE statement_timestamp() END,
+    boot_id = f.boot_id, release = f.release, arch = f.arch, situation = f.situation,
+    in_force = f.in_force, present = f.present, status = f.status,
     forced_boot = CASE WHEN f.forced THEN f.boot_id ELSE n.forced_boot END,
     accepted_order = greatest(n.accepted_order, f.order_id),
     accepted_boot = CASE WHEN f.order_id > n.accepted_order THEN f.boot_id ELSE n.accepted_boot END
@@ -64,7 +73,9 @@ const REPLACE_REPORTS = sql`
 
 /** Half of a rollout's reports only accept an order, which decides nothing. */
 const TELL_ROLLOUTS = sql`
-  ${toInboxes(sql`SELECT id FROM fresh WHERE moved OR order_state IS DISTINCT FROM 'accepted'`)}
+  ${toInboxes(sql`
+    SELECT id, unforeseen FROM fresh
+    WHERE moved OR unforeseen OR order_state IS DISTINCT FROM 'accepted'`)}
   RETURNING 1`;
 
 const HINT_WORKERS = sql`SELECT pg_notify(${DUE_CHANNEL}, '') FROM (SELECT FROM told LIMIT 1) any_told`;

@@ -1,4 +1,4 @@
-import { QUEUED_MEMBERS, WATCHED_MEMBERS } from '../../protocol/states.js';
+import { FORWARD_STATES } from '../../protocol/states.js';
 import type { Database } from '../db/database.js';
 import { milliseconds, oneOf, type Sql, sql } from '../db/sql.js';
 
@@ -37,19 +37,21 @@ export async function prune(db: Database, retentionMs: number): Promise<void> {
   await deleteWhere(
     db,
     sql`nodes`,
-    sql`t.deleted_at < ${old} AND NOT EXISTS (SELECT FROM rollout_inbox i WHERE i.node_id = t.id)`,
+    sql`t.deleted_at < ${old} 
+        AND NOT EXISTS (SELECT FROM rollout_inbox i WHERE i.node_id = t.id)`,
   );
-  // A rollout keeps its summary. Its rows for nodes go once a later rollout has long held those nodes.
+  // Grants are never pruned: a rollback of all that came later would land on any of them. A rollout that has
+  // ended keeps its summary, and loses the members that hold no grant and do not run its patch.
   await deleteWhere(
     db,
     sql`rollout_nodes`,
-    sql`t.updated_at < ${old} AND NOT ${oneOf(sql`t.state`, [...QUEUED_MEMBERS, ...WATCHED_MEMBERS])}
-        AND t.rollout_id IN (SELECT id FROM rollouts WHERE finished_at < ${old})
-        AND EXISTS (
-          SELECT FROM node_orders o
-          LEFT JOIN rollout_nodes held ON held.node_id = o.node_id AND held.rollout_id = o.rollout_id
-          WHERE o.node_id = t.node_id AND o.rollout_id <> t.rollout_id
-            AND held.previous_rollout_id <> t.rollout_id AND held.updated_at < ${old})`,
+    sql`t.updated_at < ${old}
+        AND t.rollout_id IN (
+          SELECT id FROM rollouts WHERE finished_at < ${old} AND NOT ${oneOf(sql`state`, FORWARD_STATES)})
+        AND NOT EXISTS (SELECT FROM grants g WHERE g.node_id = t.node_id AND g.rollout_id = t.rollout_id)
+        AND NOT EXISTS (
+          SELECT FROM nodes n, rollouts r
+          WHERE n.id = t.node_id AND r.id = t.rollout_id AND r.patch = ANY (n.present))`,
   );
   await deleteWhere(
     db,

@@ -1,6 +1,6 @@
 // Stands in for store/sync/enrolment.ts.
-import { summaryOf } from '../../../planner/report-summary.js';
-import type { NodeFacts } from '../../../planner/node-facts.js';
+import type { NodeFacts } from '../../../planner/stack/node-facts.js';
+import { summaryOf } from '../../../planner/stack/report-summary.js';
 import { patchesInForce, type Report } from '../../../protocol/report.js';
 import { rolloutFor } from './facts.js';
 import { reconsider } from './inbox.js';

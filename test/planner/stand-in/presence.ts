@@ -1,5 +1,5 @@
 // Stands in for store/sync/presence.ts.
-import type { NodeFacts } from '../../../planner/node-facts.js';
+import type { NodeFacts } from '../../../planner/stack/node-facts.js';
 import { reconsider } from './inbox.js';
 import type { Tables } from './tables.js';
 

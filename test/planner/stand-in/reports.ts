@@ -1,5 +1,5 @@
 // Stands in for store/sync/reports.ts and claims.ts. The caller has decided that the report is to be taken.
-import { summaryOf } from '../../../planner/report-summary.js';
+import { summaryOf } from '../../../planner/stack/report-summary.js';
 import { patchesInForce, type Report } from '../../../protocol/report.js';
 import { reconsider } from './inbox.js';
 import { wasAway } from './presence.js';

@@ -1,4 +1,3 @@
-import type { NodeFacts } from '../../../planner/node-facts.js';
 import type {
   MemberRecord,
   OrderRecord,
@@ -6,6 +5,7 @@ import type {
   PlanEvent,
   RolloutRecord,
 } from '../../../planner/snapshot.js';
+import type { NodeFacts } from '../../../planner/stack/node-facts.js';
 import type { OrderTerms } from '../../../protocol/desired.js';
 import type { Labels } from '../../../protocol/text.js';
 

@@ -1,4 +1,4 @@
-import type { PatchObject, PatchState } from '../protocol/livepatch.js';
+import type { PatchObject, PatchState } from '../../protocol/livepatch.js';
 
 const NAMED = 5;
 
@@ -9,7 +9,7 @@ export interface Contents {
 }
 
 /** Positions 0 and 1 name the same symbol wherever both resolve. */
-function functionsOf(objects: readonly PatchObject[]): string[] {
+export function functionsOf(objects: readonly PatchObject[]): string[] {
   return objects.flatMap(({ name: object, funcs }) =>
     funcs.map(({ name, sympos = 0 }) => `${object}:${name}${sympos > 1 ? `,${sympos}` : ''}`),
   );

@@ -1,9 +1,10 @@
 import * as z from 'zod';
-import { LoadedPatch, Report, Transition } from '../protocol/report.js';
+import { LoadedPatch, Report, Transition } from '../../protocol/report.js';
 
 /** What the planner reads of a report. Functions and stacks are most of one, and it needs neither. */
 export const ReportSummary = Report.pick({
   bootId: true,
+  maxPatches: true,
   release: true,
   arch: true,
   livepatch: true,
@@ -17,9 +18,11 @@ export const ReportSummary = Report.pick({
 export type ReportSummary = z.infer<typeof ReportSummary>;
 
 export function summaryOf(report: Report): ReportSummary {
-  const { bootId, release, arch, livepatch, loadsDisabled, order, quarantined, transition } = report;
+  const { bootId, maxPatches, release, arch, livepatch, loadsDisabled, order, quarantined, transition } =
+    report;
   return {
     bootId,
+    maxPatches,
     release,
     arch,
     livepatch,

@@ -1,0 +1,102 @@
+import type { Why } from '../../protocol/cause.js';
+import type { History, RolloutFacts } from './history.js';
+import { kernelOf, loadedOn, type NodeFacts } from './node-facts.js';
+import { isCumulative, type PatchFacts, supersedes } from './patch-facts.js';
+
+// Why a rollout skips a node that could load its patch: the node's own state, or the rollout's policy.
+
+const NAMED_CVES = 5;
+
+export const OFFLINE: Why = {
+  cause: 'offline',
+  reason: 'The node is offline. It gets its turn when it returns.',
+};
+export const CONFLICT: Why = { cause: 'conflict', reason: 'Two live machines claim this node.' };
+export const DELETED: Why = { cause: 'deleted', reason: 'The node was deleted.' };
+
+/** What on the node itself stands in the way of an order for this patch. */
+export function nodeObstacle(node: NodeFacts, patch: string): Why | null {
+  if (node.conflict) return CONFLICT;
+  // What follows only stands in the way of a load.
+  if (loadedOn(node).includes(patch)) return null;
+  if (node.needsReboot) {
+    return {
+      cause: 'needs-reboot',
+      reason: 'A transition was forced here, so the node needs a reboot first.',
+    };
+  }
+  const { loadsDisabled } = node.report;
+  if (loadsDisabled === null) return null;
+  return { cause: 'loads-disabled', reason: `Loading is switched off on the node: ${loadsDisabled}` };
+}
+
+export function replacesForeign(rollout: RolloutFacts, node: NodeFacts, history: History): Why | null {
+  const foreign = node.report.patches.find(({ name }) => name === null);
+  if (!foreign || rollout.policy.foreignPatches === 'replace') return null;
+  if (!isCumulative(history.patchOf(rollout), kernelOf(node))) return null;
+  const reason = `It would replace ${foreign.module}, which someone else loaded. "foreignPatches: replace" allows that.`;
+  return { cause: 'foreign-patch', reason };
+}
+
+/** A patch that was withdrawn before the rollout began is there to be replaced, and the dry run has said so. */
+function worthKeeping(rollout: RolloutFacts, beneath: readonly string[], history: History): PatchFacts[] {
+  return beneath
+    .flatMap((name) => history.patches.get(name) ?? [])
+    .filter(({ withdrawnAt }) => withdrawnAt === null || withdrawnAt > rollout.startedAt);
+}
+
+function downgrades(rollout: RolloutFacts, beneath: readonly string[], history: History): Why | null {
+  if (rollout.policy.newerPatches === 'replace') return null;
+  const patch = history.patchOf(rollout);
+  const newer = worthKeeping(rollout, beneath, history).find((other) =>
+    supersedes(other, patch, history.patches),
+  );
+  if (!newer) return null;
+  const reason = `The node runs ${newer.name}, which supersedes ${patch.name}. "newerPatches: replace" allows a downgrade.`;
+  return { cause: 'superseded', reason };
+}
+
+/** Within a chain, `allowDrops` and `newerPatches` have the say, so only patches outside it count here. */
+export function reopensCves(
+  rollout: RolloutFacts,
+  beneath: readonly string[],
+  node: NodeFacts,
+  history: History,
+): Why | null {
+  if (rollout.policy.unrelatedPatches === 'replace' || beneath.length === 0) return null;
+  const { patches } = history;
+  const [patch, kernel] = [history.patchOf(rollout), kernelOf(node)];
+  const after = history.cvesClosedBy(
+    isCumulative(patch, kernel) ? [patch.name] : [...beneath, patch.name],
+    kernel,
+  );
+  const reopened = [...history.cvesClosedBy(beneath, kernel)].filter(([cve]) => !after.has(cve));
+  if (reopened.length === 0) return null;
+  const unrelated = worthKeeping(rollout, beneath, history)
+    .filter((other) => !supersedes(patch, other, patches) && !supersedes(other, patch, patches))
+    .map(({ name }) => name);
+  const lost = reopened.filter(([, closedBy]) => unrelated.includes(closedBy));
+  if (lost.length === 0) return null;
+  const cves = lost.slice(0, NAMED_CVES).map(([cve, closedBy]) => `${cve} (closed by ${closedBy})`);
+  const more = lost.length > NAMED_CVES ? ` and ${lost.length - NAMED_CVES} more` : '';
+  const reason = `It would reopen ${cves.join(', ')}${more}. "unrelatedPatches: replace" allows that.`;
+  return { cause: 'reopens-cve', reason };
+}
+
+/**
+ * Why the policy keeps the patch off the node, if so. `beneath` is what the node's earlier grants give it,
+ * and not what it happens to run, so that the answer is the same whatever the node has been through.
+ */
+export function policyObjection(
+  rollout: RolloutFacts,
+  beneath: readonly string[],
+  node: NodeFacts,
+  history: History,
+): Why | null {
+  if (beneath.includes(rollout.patch) || loadedOn(node).includes(rollout.patch)) return null;
+  return (
+    downgrades(rollout, beneath, history) ??
+    replacesForeign(rollout, node, history) ??
+    reopensCves(rollout, beneath, node, history)
+  );
+}

@@ -1,0 +1,163 @@
+import * as z from 'zod';
+import type { Why } from '../../protocol/cause.js';
+import { OrderMode } from '../../protocol/desired.js';
+import { BACKWARD_STATES } from '../../protocol/states.js';
+import { policyObjection, replacesForeign } from './eligibility.js';
+import { type History, isOlder, type RolloutFacts, selects } from './history.js';
+import { loadedOn, NodeFacts } from './node-facts.js';
+import { EMPTY_STACK, type Grant, passOver, type Stack, whyPassedOver, withGrant } from './stack.js';
+
+// A grant says that a rollout has reached a node. A node holds grants from many rollouts, and none owns it.
+// - Any rollout's order keeps a granted patch that the node runs. A rollback's grants count for nothing.
+// - An order loads its own rollout's patch, and those of older rollouts that have proved them: on this node,
+//   or by succeeding. A node that such a standing rollout selects gains its grant with the order.
+// - A patch of a newer or a paused rollout waits for that rollout's own order.
+
+/**
+ * `offered`: the node was told to load the patch, and has not passed its soak.
+ * `held`: it has passed, or gained the grant of a standing rollout. It should run the patch from now on.
+ * `suspended`: it failed or declined. It keeps the patch if it runs it, and loads it only after a retry.
+ * `leaving`: it waits for a slot in which to go back.
+ * `owed`: it is going back, or will when it can be reached.
+ * `stuck`: it could not go back. It keeps the patch until a retry, a reboot or a later cumulative patch.
+ */
+export const GrantState = z.enum(['offered', 'held', 'suspended', 'leaving', 'owed', 'stuck']);
+export type GrantState = z.infer<typeof GrantState>;
+
+/** The grants that a rollback has yet to give a slot. */
+export const UNSERVED_GRANTS: readonly GrantState[] = ['offered', 'held', 'suspended', 'leaving'];
+/** The grants that a rollback has begun to take away. */
+export const DEPARTING_GRANTS: readonly GrantState[] = ['leaving', 'owed', 'stuck'];
+
+export const OrderRecord = z.object({
+  id: z.number(),
+  /** The rollout that gave it. */
+  rollout: z.string().nullable(),
+  mode: OrderMode,
+  release: z.string(),
+  arch: z.string(),
+  patches: z.array(z.string()),
+  rollback: z.boolean(),
+  /** Its rollout is waiting for its outcome. */
+  watched: z.boolean(),
+});
+export type OrderRecord = z.infer<typeof OrderRecord>;
+
+/** A node, with all that decides what it should run. */
+export const GrantedNode = z.object({
+  node: NodeFacts,
+  /** By the id of their rollout. */
+  grants: z.record(z.string(), GrantState),
+  order: OrderRecord.nullable(),
+  /** The id of the last order that the node had taken and the database had lost, or 0. */
+  lostOrder: z.number(),
+});
+export type GrantedNode = z.infer<typeof GrantedNode>;
+
+export interface Resolution extends Stack {
+  /** The rollouts whose grants count for this stack, though the node does not hold them yet. */
+  gained: readonly RolloutFacts[];
+}
+
+const UNPROVED: Why = { cause: 'unproved', reason: 'The node has not passed its soak with it.' };
+const HALTED: Why = { cause: 'halted', reason: 'Its rollout is loading nothing now.' };
+const ROLLED_BACK: Why = { cause: 'rolled-back', reason: 'Its rollout is rolled back.' };
+const NOT_RUNNING: Why = { cause: 'lost', reason: 'No rollout accounts for it, so it is not loaded again.' };
+
+/** After a restore from backup, a node may follow an order that the database has lost. Order ids are times. */
+export function lostOrderOf({ node, order, lostOrder }: GrantedNode): number {
+  return node.acceptedOrder > (order?.id ?? 0) ? node.acceptedOrder : lostOrder;
+}
+
+/** If the node runs a patch that no grant accounts for, the stack that it runs counts as granted. */
+function foundGrants({ node, grants }: GrantedNode, { rollouts }: History): Grant[] {
+  const loaded = loadedOn(node);
+  const granting = rollouts.filter(({ id }) => id in grants);
+  if (loaded.every((name) => granting.some(({ patch }) => patch === name))) return [];
+  const isRolledBack = (name: string): boolean =>
+    granting.some(({ patch, state }) => patch === name && BACKWARD_STATES.includes(state));
+  return loaded
+    .filter((name) => !isRolledBack(name))
+    .map((patch) => ({ patch, rollout: null, keepOnly: NOT_RUNNING }));
+}
+
+/** Whether an order may load this rollout's patch, on a node that holds its grant or on one that does not yet. */
+type MayLoad = (rollout: RolloutFacts, held: boolean) => boolean;
+
+function resolve(input: GrantedNode, history: History, mayLoad: MayLoad, keepsForeign = true): Resolution {
+  const { node, grants } = input;
+  const { patches } = history;
+  const gained: RolloutFacts[] = [];
+
+  function decide(stack: Stack, rollout: RolloutFacts): Stack {
+    const state = grants[rollout.id];
+    const grant = (keepOnly: Why | null): Grant => ({ patch: rollout.patch, rollout: rollout.id, keepOnly });
+    const add = (keepOnly: Why | null): Stack => withGrant(stack, grant(keepOnly), node, patches);
+    if (BACKWARD_STATES.includes(rollout.state)) {
+      return state === 'stuck' ? add(ROLLED_BACK) : state ? passOver(stack, grant(null), ROLLED_BACK) : stack;
+    }
+    if (state === 'held') {
+      if (loadedOn(node).includes(rollout.patch)) return add(null);
+      return add(
+        !mayLoad(rollout, true) ? HALTED : keepsForeign ? replacesForeign(rollout, node, history) : null,
+      );
+    }
+    const wanted = state === 'offered' || (!state && selects(rollout, node.labels));
+    if (!wanted || !mayLoad(rollout, false)) return state ? add(UNPROVED) : stack;
+    const beneath = stack.grants.map(({ patch }) => patch);
+    const why =
+      whyPassedOver(stack, grant(null), node, patches) ?? policyObjection(rollout, beneath, node, history);
+    if (why) return passOver(stack, grant(null), why);
+    gained.push(rollout);
+    return add(null);
+  }
+
+  const foundAt = lostOrderOf(input);
+  const before = history.rollouts.filter(({ startedAt }) => startedAt < foundAt).reduce(decide, EMPTY_STACK);
+  const found = foundGrants(input, history).reduce(
+    (stack, grant) => withGrant(stack, grant, node, patches),
+    before,
+  );
+  return {
+    ...history.rollouts.filter(({ startedAt }) => startedAt >= foundAt).reduce(decide, found),
+    gained,
+  };
+}
+
+function isProved(rollout: RolloutFacts, held: boolean): boolean {
+  return held ? rollout.mayLoad : rollout.state === 'succeeded';
+}
+
+/** What the node should run by the grants that it has. */
+export function grantedStack(input: GrantedNode, history: History): Stack {
+  const isOrdered = ({ id }: RolloutFacts): boolean => input.order?.rollout === id && input.order.watched;
+  return resolve(input, history, (rollout, held) => held || isOrdered(rollout));
+}
+
+/** The stack of an order with which `by` gives the node its patch. */
+export function forwardStack(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
+  return resolve(
+    input,
+    history,
+    (rollout, held) => rollout.id === by.id || (isOlder(rollout, by) && isProved(rollout, held)),
+  );
+}
+
+/** Where the node ends up once `by` and the newer standing rollouts have all had their turn. */
+export function outlook(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
+  const mayLoad: MayLoad = (rollout, held) =>
+    rollout.id === by.id ||
+    (isProved(rollout, held) && (isOlder(rollout, by) || rollout.state !== 'running'));
+  return resolve(input, history, mayLoad);
+}
+
+/**
+ * The stack of an order with which `by` takes its patch away. The node lands on a patch that it holds even
+ * if that rollout is paused, because the alternative is to run nothing.
+ */
+export function landingStack(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
+  const leaving = { ...input, grants: { ...input.grants, [by.id]: 'leaving' as const } };
+  const mayLoad: MayLoad = (rollout, held) =>
+    isOlder(rollout, by) ? held || rollout.state === 'succeeded' : held && rollout.mayLoad;
+  return resolve(leaving, history, mayLoad, false);
+}

@@ -1,0 +1,61 @@
+import type { Policy } from '../../protocol/policy.js';
+import type { RolloutState } from '../../protocol/rollout.js';
+import type { Labels } from '../../protocol/text.js';
+import { cvesClosedBy } from './credit.js';
+import type { Kernel, Patches, PatchFacts } from './patch-facts.js';
+
+/** What one rollout needs to know of another. */
+export interface RolloutFacts {
+  id: string;
+  patch: string;
+  startedAt: number;
+  selector: Labels;
+  policy: Policy;
+  state: RolloutState;
+  /** False while it is paused or going back, or was aborted and has had a failure since. */
+  mayLoad: boolean;
+}
+
+export function selects({ selector }: Pick<RolloutFacts, 'selector'>, labels: Labels): boolean {
+  return Object.entries(selector).every(
+    ([key, value]) => Object.hasOwn(labels, key) && labels[key] === value,
+  );
+}
+
+/** Ids settle a tie, so that every planner sees the same order. */
+export function isOlder(a: RolloutFacts, b: RolloutFacts): boolean {
+  return a.startedAt < b.startedAt || (a.startedAt === b.startedAt && a.id < b.id);
+}
+
+/** The rollouts that have a say on some nodes, and their patches. */
+export class History {
+  /** Oldest first. */
+  readonly rollouts: readonly RolloutFacts[];
+  private readonly closed = new Map<string, Map<string, string>>();
+
+  constructor(
+    rollouts: readonly RolloutFacts[],
+    readonly patches: Patches,
+  ) {
+    this.rollouts = rollouts.toSorted((a, b) => (isOlder(a, b) ? -1 : 1));
+  }
+
+  /** The same history with this rollout in it, as it is given. */
+  with(rollout: RolloutFacts): History {
+    return new History([...this.rollouts.filter(({ id }) => id !== rollout.id), rollout], this.patches);
+  }
+
+  patchOf({ patch }: Pick<RolloutFacts, 'patch'>): PatchFacts {
+    const facts = this.patches.get(patch);
+    if (!facts) throw new Error(`The patch ${patch} was not loaded with its rollout.`);
+    return facts;
+  }
+
+  /** Remembered, because a fleet has few kinds of kernel and stack, however large it is. */
+  cvesClosedBy(stack: readonly string[], kernel: Kernel): ReadonlyMap<string, string> {
+    const key = [kernel.kernel, kernel.release, kernel.arch, ...stack].join('\n');
+    const closed = this.closed.get(key) ?? cvesClosedBy(stack, kernel, this.patches);
+    this.closed.set(key, closed);
+    return closed;
+  }
+}

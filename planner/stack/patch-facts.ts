@@ -1,0 +1,56 @@
+import type { KernelKind } from '../../protocol/kernel-kind.js';
+import type { PatchObject } from '../../protocol/livepatch.js';
+import type { Patch } from '../../protocol/patch.js';
+
+/** What decides which build a node takes. */
+export interface Kernel {
+  kernel: KernelKind;
+  release: string;
+  arch: string;
+}
+
+export interface BuildFacts {
+  release: string;
+  arch: string;
+  sha256: string;
+  replace: boolean | null;
+  /** As a kernel showed them, or else as the file says. Null while neither has. */
+  objects: readonly PatchObject[] | null;
+  /** How a kernel showed it to be other than its patch claims. Such a build is loaded nowhere else. */
+  flaw: string | null;
+}
+
+export interface PatchFacts extends Pick<
+  Patch,
+  'name' | 'replace' | 'supersedes' | 'cves' | 'ownCves' | 'objects' | 'objectsFrom'
+> {
+  /** The inherited CVEs that an operator said it gives up, vouching for the rest. Null if nobody said. */
+  dropCves: readonly string[] | null;
+  withdrawnAt: number | null;
+  builds: readonly BuildFacts[];
+}
+
+/** Patches by name. With each one, it holds all that it supersedes. */
+export type Patches = ReadonlyMap<string, PatchFacts>;
+
+export function buildFor(patch: PatchFacts, { kernel, release, arch }: Kernel): BuildFacts | undefined {
+  if (kernel !== 'linux') return undefined;
+  return patch.builds.find((build) => build.release === release && build.arch === arch);
+}
+
+/** A module that replaces does so whatever its patch declares. */
+export function isCumulative(patch: PatchFacts, kernel: Kernel): boolean {
+  return patch.replace || buildFor(patch, kernel)?.replace === true;
+}
+
+/** The patch, and then each one that it supersedes, nearest first. */
+export function chainOf(patch: PatchFacts, patches: Patches): PatchFacts[] {
+  const chain: PatchFacts[] = [];
+  for (let link: PatchFacts | undefined = patch; link; link = patches.get(link.supersedes ?? ''))
+    chain.push(link);
+  return chain;
+}
+
+export function supersedes(newer: PatchFacts, older: PatchFacts, patches: Patches): boolean {
+  return newer !== older && chainOf(newer, patches).includes(older);
+}

@@ -1,0 +1,95 @@
+import type { Why } from '../../protocol/cause.js';
+import { BACKWARD_STATES } from '../../protocol/states.js';
+import { nodeObstacle } from './eligibility.js';
+import { type GrantedNode, outlook, type Resolution } from './grants.js';
+import { type History, isOlder, type RolloutFacts, selects } from './history.js';
+import { kernelOf } from './node-facts.js';
+import { isCumulative } from './patch-facts.js';
+import { namesOf } from './stack.js';
+
+// What a rollout that is going forward has to do on one node. Several rollouts may want the same node, and
+// each works this out alike: a rollback goes first, and then the newest rollout whose patch must be loaded.
+
+export type Placement =
+  /** The node holds the grant and runs the patch. */
+  | { need: 'nothing' }
+  /** A later cumulative patch takes its place. `gains`: the node is still due the grant, to land on one day. */
+  | { need: 'replaced'; why: Why; gains: boolean }
+  | { need: 'skip'; why: Why }
+  /** An order, now or after the rollout that `after` names has finished with the node. */
+  | { need: 'order'; after: Why | null };
+
+const UNSELECTED: Why = {
+  cause: 'unselected',
+  reason: 'The node no longer has the labels that the rollout selects.',
+};
+const LOST_ORDER: Why = {
+  cause: 'taken-over',
+  reason: 'The node follows a later order that this database does not have. Was it restored from a backup?',
+};
+
+export function after({ id, patch, state }: RolloutFacts): Why {
+  const doing = BACKWARD_STATES.includes(state) ? `The rollback of ${patch}` : `The rollout of ${patch}`;
+  return { cause: 'other-rollout', reason: `${doing} (${id}) goes first on this node.` };
+}
+
+function goesFirst(input: GrantedNode, history: History, own: RolloutFacts, ahead: Resolution): Why | null {
+  const { node, grants, order } = input;
+  // A newer rollout's order can carry this patch only if it has been proved.
+  const carried = own.state === 'succeeded' || grants[own.id] === 'held';
+  const missing = namesOf(ahead).filter((name) => !node.inForce.includes(name));
+  const mustLoad = (other: RolloutFacts): boolean =>
+    missing.includes(other.patch) &&
+    (ahead.gained.includes(other) ||
+      (grants[other.id] === 'held' && other.mayLoad && other.state !== 'running'));
+  const first = history.rollouts.findLast((other) => {
+    if (other.id === own.id) return false;
+    if (BACKWARD_STATES.includes(other.state)) return (grants[other.id] ?? 'stuck') !== 'stuck';
+    if (order?.watched && order.rollout === other.id && (order.rollback || isOlder(own, other))) return true;
+    return carried && isOlder(own, other) && missing.includes(own.patch) && mustLoad(other);
+  });
+  return first ? after(first) : null;
+}
+
+/** The cumulative patch, of a later rollout or found on the node, that leaves no room for this one. */
+function replacement(
+  input: GrantedNode,
+  history: History,
+  own: RolloutFacts,
+  ahead: Resolution,
+): string | null {
+  const [base] = ahead.grants;
+  if (!base || namesOf(ahead).includes(own.patch)) return null;
+  if (ahead.passedOver.some(({ grant, why }) => grant.rollout === own.id && why.cause === 'replaced'))
+    return base.patch;
+  const later = history.rollouts.find((other) => other.id === base.rollout && isOlder(own, other));
+  return later && isCumulative(history.patchOf(later), kernelOf(input.node)) ? base.patch : null;
+}
+
+export function placementOf(input: GrantedNode, history: History, own: RolloutFacts): Placement {
+  const { node, grants, order } = input;
+  const inForce = node.inForce.includes(own.patch);
+  if (inForce && grants[own.id] === 'held') return { need: 'nothing' };
+  const ahead = outlook(input, history, own);
+  const replacedBy = replacement(input, history, own, ahead);
+  if (replacedBy !== null) {
+    const why: Why = {
+      cause: 'superseded',
+      reason: `${replacedBy} came later, and takes the place of ${own.patch}.`,
+    };
+    return {
+      need: 'replaced',
+      why,
+      gains: own.state === 'succeeded' && ahead.gained.some(({ id }) => id === own.id),
+    };
+  }
+  if (!(own.id in grants) && !selects(own, node.labels)) return { need: 'skip', why: UNSELECTED };
+  if (!inForce && node.acceptedOrder > Math.max(order?.id ?? 0, own.startedAt))
+    return { need: 'skip', why: LOST_ORDER };
+  // A quarantine is evidence against the patch, so that node fails at its turn and is not skipped.
+  const passed = ahead.passedOver.find(
+    ({ grant, why }) => grant.rollout === own.id && why.cause !== 'quarantined',
+  );
+  const why = node.conflict || !passed ? nodeObstacle(node, own.patch) : passed.why;
+  return why ? { need: 'skip', why } : { need: 'order', after: goesFirst(input, history, own, ahead) };
+}

@@ -1,0 +1,3 @@
+-- AlterTable
+ALTER TABLE "rollout_nodes" DROP COLUMN "phase",
+DROP COLUMN "previous";

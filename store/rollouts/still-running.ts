@@ -1,0 +1,32 @@
+import type { Tally } from '../../protocol/kernel-kind.js';
+import type { Queryable } from '../db/database.js';
+import { selectRows, type Sql, sql, uuids } from '../db/sql.js';
+import { TALLY } from '../nodes/groups.js';
+
+// A node may still run a patch that is rolled back until its own report has shown otherwise, which is when
+// its grant goes. So these are the nodes that hold the grant, and the members whose last report shows the patch.
+
+/** Pairs of `rollout_id` and `node_id`, deleted nodes included. */
+export function mayStillRun(ids: readonly string[]): Sql {
+  return sql`
+    SELECT rollout_id, node_id FROM grants WHERE rollout_id = ANY (${uuids(ids)})
+    UNION
+    SELECT m.rollout_id, m.node_id
+    FROM rollouts r
+    JOIN nodes n ON r.patch = ANY (n.present)
+    JOIN rollout_nodes m ON m.node_id = n.id AND m.rollout_id = r.id
+    WHERE r.id = ANY (${uuids(ids)})`;
+}
+
+/** A rollout with no such node is left out. */
+export async function countStillRunning(db: Queryable, ids: readonly string[]): Promise<Map<string, Tally>> {
+  if (ids.length === 0) return new Map();
+  const rows = await selectRows<{ id: string; nodes: Tally }>(
+    db,
+    sql`SELECT s.rollout_id AS id, ${TALLY} AS nodes
+        FROM (${mayStillRun(ids)}) s
+        JOIN nodes n ON n.id = s.node_id AND n.deleted_at IS NULL
+        GROUP BY s.rollout_id`,
+  );
+  return new Map(rows.map(({ id, nodes }) => [id, nodes]));
+}
