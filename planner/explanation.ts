@@ -6,6 +6,9 @@ import { type GrantedNode, grantedStack } from './stack/grants.js';
 import { type History, type RolloutFacts, selects } from './stack/history.js';
 import { placementOf } from './stack/placement.js';
 
+const CUT_SHORT: Why = { cause: 'aborted', reason: 'Its rollout was aborted before it reached this node.' };
+const WITHDRAWN: Why = { cause: 'withdrawn', reason: 'It has been withdrawn.' };
+
 /** What a rollout that has nothing against a node is waiting for. */
 function turnIn({ state }: RolloutFacts, status: MemberStatus | undefined): Why {
   if (status?.state === 'applying') return { cause: 'queued', reason: 'The node is loading it.' };
@@ -43,15 +46,12 @@ export function explain(
     const { id, patch } = rollout;
     if (shouldRun.some((granted) => granted.patch === patch)) return [];
     if (!(id in grants) && !(FORWARD_STATES.includes(rollout.state) && selects(rollout, node.labels))) {
-      const cutShort = rollout.state === 'aborted' && members.has(id);
-      return cutShort
-        ? {
-            patch,
-            rollout: id,
-            cause: 'aborted' as const,
-            reason: 'Its rollout was aborted before it reached this node.',
-          }
-        : [];
+      if (rollout.state !== 'aborted' || !members.has(id)) return [];
+      return {
+        patch,
+        rollout: id,
+        ...(history.patchOf(rollout).withdrawnAt === null ? CUT_SHORT : WITHDRAWN),
+      };
     }
     const passed = stack.passedOver.find(({ grant }) => grant.rollout === id)?.why;
     // That it is unproved says less than why it is.

@@ -2,7 +2,7 @@ import { BACKWARD_STATES } from '../protocol/states.js';
 import { announceStall, goForward, haltOnTrouble, restoreHeld } from './forward.js';
 import { PENDING } from './member.js';
 import { inFlight } from './member-counts.js';
-import { BATCH, wantedMode } from './nodes-to-load.js';
+import { BATCH, isGoingForward, wantedMode } from './nodes-to-load.js';
 import { type MemberInput, PlanBuilder } from './plan-builder.js';
 import { review, reviewInterrupted } from './review.js';
 import { concludeRollback, mustShed, reviewForRollback, sendQueuedBack } from './rollback.js';
@@ -46,7 +46,8 @@ function membersOf(builder: PlanBuilder): MemberInput[] {
 
 function dropDeleted(builder: PlanBuilder, entry: MemberInput): void {
   const { state } = entry.member.status;
-  builder.setGrant(entry, null);
+  // Its other grants go with its row. This one would stay at the head of a rollback's queue.
+  if (!isGoingForward(builder.rollout)) builder.setGrant(entry, null);
   if (state !== 'failed' && state !== 'rolled_back') builder.move(entry, { state: 'skipped', why: DELETED });
 }
 

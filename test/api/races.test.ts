@@ -1,11 +1,10 @@
 import { expect, test } from 'vitest';
 import { planStep } from '../../planner/plan.js';
+import { takeDispatchLock } from '../../store/db/locks.js';
 import { applyPlan } from '../../store/rollouts/apply-plan.js';
 import { loadSnapshot } from '../../store/rollouts/load-snapshot.js';
-import { takeDispatchLock } from '../../store/db/locks.js';
-import { findPatch, loadPatchFacts } from '../../store/patches/patches.js';
-import { storeHeartbeats } from '../../store/sync/presence.js';
 import { lockRollout, toRecord } from '../../store/rollouts/row.js';
+import { storeHeartbeats } from '../../store/sync/presence.js';
 import { eventually } from '../support/control-plane.js';
 import { query } from '../support/postgres.js';
 import { OBJECTS, progress, rig } from './rig.js';
@@ -35,8 +34,8 @@ test('a node that accepts its order just as a step gives its slot away is told t
   await db.transaction(async (tx) => {
     await takeDispatchLock(tx, 'shared');
     const rollout = toRecord((await lockRollout(tx, id))!);
-    const snapshot = await loadSnapshot(tx, rollout, await loadPatchFacts(tx, await findPatch(tx, 'fix')));
-    await applyPlan(tx, planStep(snapshot), snapshot.now);
+    const snapshot = await loadSnapshot(tx, rollout);
+    await applyPlan(tx, planStep(snapshot), snapshot);
     void node.report(progress(order.id, 'accepted')).then((given) => (answer = given));
     const waiters = `SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database WHERE NOT granted AND datname = current_database()`;
     await eventually(

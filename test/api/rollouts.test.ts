@@ -250,10 +250,13 @@ test('retention removes old events, preflights and deleted nodes with their repo
 
   // A retention below zero stands for the passing of time.
   await prune(plane.db, -3_600_000);
-  expect(await sizes()).toEqual({ events: 0, preflights: 0, reports: 1, members: 2 });
+  expect(await sizes()).toEqual({ events: 0, preflights: 0, reports: 1, members: 3 });
   await admin('post', `/v1/rollouts/${ids[2]}/rollback`).expect(200);
   await step(ids[2]!);
   expect((await nodes[0]!.shown()).desired).toEqual(['two']);
+  await admin('post', `/v1/rollouts/${ids[1]}/rollback`).expect(200);
+  await step(ids[1]!);
+  expect((await nodes[0]!.shown()).desired).toEqual(['one']);
 });
 
 test('an older patch does not replace one that supersedes it, unless the policy says so or that one is withdrawn', async () => {

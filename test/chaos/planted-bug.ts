@@ -4,6 +4,6 @@ import { PlanBuilder } from '../../planner/plan-builder.js';
 
 const { move } = PlanBuilder.prototype;
 
-PlanBuilder.prototype.move = function (entry, state, ...rest) {
-  move.call(this, entry, state === 'applying' ? 'patched' : state, ...rest);
+PlanBuilder.prototype.move = function (entry, status) {
+  move.call(this, entry, status.state === 'applying' ? { state: 'patched', why: null } : status);
 };

@@ -108,8 +108,7 @@ export class Trial {
 
   /** Resolves once a node loads that cannot have had its order yet, which takes a step of a worker. */
   async progress(): Promise<void> {
-    const sql =
-      "SELECT count(*)::int AS orders FROM rollout_nodes WHERE rollout_id = $1 AND phase = 'forward'";
+    const sql = 'SELECT count(*)::int AS orders FROM rollout_nodes WHERE rollout_id = $1 AND dispatched';
     const [{ orders }] = await this.cluster.query(sql, [this.params.id]);
     await eventually(
       () => this.loads,
