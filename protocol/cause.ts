@@ -29,6 +29,7 @@ export const FailureCode = z.enum([
   'needs-reboot',
   'withdrawn',
   'forecast',
+  'mismatch',
 ]);
 export type FailureCode = z.infer<typeof FailureCode>;
 
@@ -49,7 +50,6 @@ export const MemberCause = z.enum([
   'lost',
   'reopens-cve',
   'too-many-patches',
-  'mismatch',
   'other-rollout',
   'granted-elsewhere',
   'unselected',

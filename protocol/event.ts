@@ -34,6 +34,7 @@ export const EventType = z.enum([
   'node.signalled',
   'node.forced',
   'node.deleted',
+  'node.cve_reopened',
   'patch.created',
   'patch.build_added',
   'patch.build_signed',
@@ -53,6 +54,17 @@ export const EventType = z.enum([
   'control_plane.returned',
 ]);
 export type EventType = z.infer<typeof EventType>;
+
+/** The `data` of `node.cve_reopened`. If a rollout's order led to it, the event's `rollout` says whose. */
+export const CveReopened = z.object({
+  cves: z.array(z.string()),
+  /** `override`: someone else's livepatch took over a function. `node`: a change that no order asked for. */
+  after: z.enum(['reboot', 'order', 'override', 'node']),
+  /** Our patches that were in force, and those that are now. */
+  from: z.array(z.string()),
+  to: z.array(z.string()),
+});
+export type CveReopened = z.infer<typeof CveReopened>;
 
 /** The audit log: who did what, when and why. */
 export const AuditEvent = z.object({

@@ -13,6 +13,8 @@ export const PatchInput = z.strictObject({
   states: PatchStates.optional(),
   /** Says that dropping a function or a system state of the superseded patch is meant. */
   allowDrops: z.boolean().default(false),
+  /** With `allowDrops`: the inherited CVEs that it gives up. It vouches that the patch fixes all the others. */
+  dropCves: z.array(CveId).max(LIMITS.chainCves).optional(),
 });
 export type PatchInput = z.infer<typeof PatchInput>;
 
@@ -45,15 +47,26 @@ export const ModuleFacts = z.object({
 });
 export type ModuleFacts = z.infer<typeof ModuleFacts>;
 
-export const Build = ModuleFacts.extend({ signatures: z.array(BuildSignature), createdAt: Timestamp });
+export const Build = ModuleFacts.extend({
+  signatures: z.array(BuildSignature),
+  /** What the first kernel to complete it showed. */
+  shownObjects: PatchObjects.nullable(),
+  /** How a kernel showed it to be other than its patch claims. Such a build is loaded on no more nodes. */
+  flaw: z.string().nullable(),
+  createdAt: Timestamp,
+});
 export type Build = z.infer<typeof Build>;
 
 export const Patch = z.object({
   name: Name,
   description: z.string().nullable(),
-  /** Its own CVEs and those of every patch that it supersedes. */
+  /** Its own CVEs and those of every patch that it supersedes, less `droppedCves`. */
   cves: z.array(z.string()),
   ownCves: z.array(z.string()),
+  /** The CVEs of the patch that it supersedes which it gives up, or whose functions it is known to lack. */
+  droppedCves: z.array(z.string()),
+  /** As `OBJECT:FUNCTION`: what it or one of its builds lacks of the nearest ancestor whose functions are known. */
+  droppedFunctions: z.array(z.string()),
   supersedes: Name.nullable(),
   replace: z.boolean(),
   objects: PatchObjects.nullable(),

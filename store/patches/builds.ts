@@ -6,14 +6,7 @@ import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
-import {
-  findPatch,
-  refuseDrops,
-  refuseWithdrawn,
-  type StoredPatch,
-  toBuild,
-  toStoredBuild,
-} from './patches.js';
+import { findPatch, refuseDrops, refuseWithdrawn, type StoredPatch, toBuild } from './patches.js';
 
 async function checkAgainstSuperseded(tx: Queryable, patch: StoredPatch, facts: ModuleFacts): Promise<void> {
   if (patch.supersedes === null || patch.allowDrops) return;
@@ -40,7 +33,7 @@ export async function addBuild(
     await takeDispatchLock(tx, 'alone');
     const patch = await findPatch(tx, patchName);
     const existing = patch.builds.find((build) => build.release === release && build.arch === arch);
-    if (existing?.sha256 === sha256) return toBuild(existing);
+    if (existing?.sha256 === sha256) return existing;
     refuseWithdrawn(patch);
     if (existing && (await tx.rollout.count({ where: { patchName } })) > 0) {
       const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
@@ -64,7 +57,7 @@ export async function addBuild(
     await recordEvents(tx, [
       { type: 'patch.build_added', actor, message, patch: patchName, data: { module, sha256 } },
     ]);
-    return toBuild(toStoredBuild(row));
+    return toBuild(row);
   });
 }
 
@@ -88,7 +81,7 @@ export async function addSignature(
     await recordEvents(tx, [
       { type: 'patch.build_signed', actor, message, patch: name, data: { sha256, keyId: signature.keyId } },
     ]);
-    return toBuild({ ...build, signatures });
+    return { ...build, signatures };
   });
 }
 

@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import { type Contents, dropped } from '../../planner/stack/objects.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { PatchObjects, PatchStates } from '../../protocol/livepatch.js';
+import { PatchStates } from '../../protocol/livepatch.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
 import { Build, Patch, type PatchInput } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
@@ -14,10 +14,7 @@ import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.j
 import { recordEvents } from '../outbox/events.js';
 
 /** A patch and its builds as they are stored. Unlike the API's, its `states` are null while they are not known. */
-export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: StoredBuild[] };
-
-const StoredBuild = Build.extend({ shownObjects: PatchObjects.nullable(), flaw: z.string().nullable() });
-export type StoredBuild = z.infer<typeof StoredBuild>;
+export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: Build[] };
 
 const PatchJson = Patch.pick({ objects: true, objectsFrom: true, mismatch: true }).extend({
   states: PatchStates.nullable(),
@@ -27,13 +24,9 @@ type PatchJson = z.infer<typeof PatchJson>;
 
 const WITH_BUILDS = { builds: { orderBy: [{ release: 'asc' as const }, { arch: 'asc' as const }] } };
 
-export function toBuild({ shownObjects, flaw, ...build }: StoredBuild): Build {
-  return build;
-}
-
-export function toStoredBuild(row: BuildRow): StoredBuild {
+export function toBuild(row: BuildRow): Build {
   return parseStored(
-    StoredBuild,
+    Build,
     { ...row, createdAt: row.createdAt.toISOString() },
     `a build of ${row.patchName}`,
   );
@@ -43,16 +36,17 @@ function toStoredPatch(row: PatchRow & { builds: BuildRow[] }): StoredPatch {
   return {
     ...row,
     ...parseStored(PatchJson, row, `the patch ${row.name}`),
-    builds: row.builds.map(toStoredBuild),
+    builds: row.builds.map(toBuild),
   };
 }
 
 export function toPatch(patch: StoredPatch): Patch {
-  const { allowDrops, dropCves, builds, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
+  const { allowDrops, dropCves, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
   return {
     ...shown,
+    droppedCves: dropCves ?? [],
+    droppedFunctions: [],
     states: states ?? [],
-    builds: builds.map(toBuild),
     withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: withdrawnReason },
     createdAt: createdAt.toISOString(),
   };
