@@ -116,7 +116,7 @@ test.concurrent('deleting the nodes that a wave waits for does not wedge the rol
 });
 
 test.concurrent(
-  'a second rollout on the same nodes is refused and names the first; one that has succeeded is taken over',
+  'a second rollout on the same nodes is refused and names the first; one that has succeeded makes room',
   async (t) => {
     const { start, patch, running, plane, client } = await scene(t, [
       { count: 2, name: 'a', labels: { role: 'web' }, workload: 'none' },
@@ -135,10 +135,7 @@ test.concurrent(
     const second = await start({}, 'next');
     await second.reaches('succeeded');
     expect(await running()).toEqual(['next', 'next', 'next']);
-    await expect(first.act('rollback')).rejects.toMatchObject({
-      status: 409,
-      message: expect.stringContaining(second.id),
-    });
+
     const [late] = (
       await plane.addFleet([{ count: 1, name: 'late', labels: { role: 'web' }, workload: 'none' }])
     ).nodes;
@@ -147,6 +144,14 @@ test.concurrent(
       ({ patches }) => patches[0]?.name === 'next',
     );
     expect((await first.get()).counts.total).toBe(2);
+
+    // Its patch lies under a later one, so its rollback changes no kernel until that one goes too.
+    await first.act('rollback');
+    expect((await first.reaches('rolled_back')).stillRunning).toBe(0);
+    expect(await running()).toEqual(['next', 'next', 'next']);
+    await second.act('rollback');
+    await second.reaches('rolled_back');
+    expect(await running()).toEqual(['', '', 'fix']);
   },
 );
 
