@@ -6,8 +6,8 @@ import { planStep } from '../../planner/plan.js';
 import type { Plan, Snapshot } from '../../planner/snapshot.js';
 import { amountOf } from '../../protocol/quantity.js';
 import { MemberState, RolloutAction } from '../../protocol/rollout.js';
-import type { WorldRollout } from './stand-in-store.js';
 import { counts, patchFacts, Puppets } from './puppets.js';
+import type { WorldRollout } from './stand-in-store.js';
 
 const SEED = Number(process.env.SEED ?? 20261220);
 const RUNS = Number(process.env.RUNS ?? 150);
@@ -63,14 +63,14 @@ function checkLimits(fleet: Puppets, { rollout: before }: Snapshot, plan: Plan) 
   const { record, members } = fleet.world.rollouts.get(before.id)!;
   const { policy } = record;
   const all = [...members.values()];
-  const inState = (state: string) => all.filter((member) => member.state === state).length;
+  const inState = (state: string) => all.filter((member) => member.status.state === state).length;
   for (const state of MemberState.options) expect(countsOf(record.memberCounts)[state]).toBe(inState(state));
   if (record.state === 'running' || record.state === 'paused') expect(record.waiting?.message).toBeTruthy();
 
   const started = plan.events.filter(({ type }) => type === 'node.applying' || type === 'node.rolling_back');
   if (started.length === 0) return;
   const most = (amount: number | string, of: number) => Math.max(1, Math.floor(amountOf(amount, of)));
-  const flying = all.filter(({ state }) => holdsSlot(state));
+  const flying = all.filter(({ status }) => holdsSlot(status.state));
   expect(flying.length).toBeLessThanOrEqual(most(policy.maxInFlight, all.length));
   for (const zone of policy.spreadBy ? 'abc' : '') {
     const here = ({ spread }: { spread: string }) => spread === zone;
@@ -90,7 +90,7 @@ function checkLimits(fleet: Puppets, { rollout: before }: Snapshot, plan: Plan) 
     );
   }
   if (record.wave > before.wave)
-    expect(all.some(({ wave, state }) => wave === before.wave && state === 'patched')).toBe(true);
+    expect(all.some(({ wave, status }) => wave === before.wave && status.state === 'patched')).toBe(true);
 }
 
 function runMishaps(
@@ -144,8 +144,7 @@ test('no limit is ever exceeded, whatever nodes and operators do', () => {
 });
 
 test('that property fails for a planner that forgets the nodes in flight in each zone', () => {
-  const forgetful = (snapshot: Snapshot) =>
-    planStep({ ...snapshot, inFlightBySpread: new Map(), subjects: snapshot.subjects });
+  const forgetful = (snapshot: Snapshot) => planStep({ ...snapshot, inFlightBySpread: new Map() });
   expect(fc.check(limitsHold(forgetful), { seed: SEED, numRuns: 300, endOnFailure: true }).failed).toBe(true);
 });
 
@@ -194,8 +193,8 @@ test('a fleet that is mended after any mishaps ends up patched, and stays so und
       fleet.world.act(later, 'rollback');
       fleet.until(() => later.record.state === 'rolled_back' && allRun('fix'), 600);
       fleet.tick(2);
-      expect(left.map(({ id }) => fleet.world.nodes.get(id)!.owner)).toEqual(
-        left.map(() => rollout.record.id),
+      expect(left.map(({ id }) => fleet.world.nodes.get(id)!.grants)).toEqual(
+        left.map(() => ({ [rollout.record.id]: 'held' })),
       );
     }),
     { seed: SEED, numRuns: RUNS },

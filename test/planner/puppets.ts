@@ -1,5 +1,6 @@
 import { countsOf } from '../../planner/member-counts.js';
-import type { PatchFacts, Plan, Snapshot } from '../../planner/snapshot.js';
+import type { Plan, Snapshot } from '../../planner/snapshot.js';
+import type { PatchFacts } from '../../planner/stack/patch-facts.js';
 import { Policy, type PolicyInput } from '../../protocol/policy.js';
 import type { Report } from '../../protocol/report.js';
 import { loadedPatch, reportOf } from '../support/reports.js';
@@ -8,6 +9,8 @@ import { StandInStore, type WorldRollout } from './stand-in-store.js';
 export const ONLINE_MS = 30_000;
 /** A Monday, at noon UTC. */
 export const NOON = Date.parse('2026-03-02T12:00:00Z');
+
+const OBJECTS = [{ name: 'vmlinux', funcs: [{ name: 'vfs_write' }] }];
 
 export interface Puppet {
   id: string;
@@ -21,7 +24,19 @@ export interface Puppet {
 }
 
 export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): PatchFacts {
-  return { name, replace: true, hasObjects: true, builds: [], supersededBy: [], ...fields };
+  return {
+    name,
+    replace: true,
+    supersedes: null,
+    cves: [],
+    ownCves: [],
+    dropCves: null,
+    objects: OBJECTS,
+    objectsFrom: 'operator',
+    withdrawnAt: null,
+    builds: [],
+    ...fields,
+  };
 }
 
 /** Nodes that do just what a test tells them, around the real planner. A tick is one second. */

@@ -12,7 +12,7 @@ test('a node that goes silent alone has failed', () => {
   const { fleet, rollout, canary } = soakingCanary();
   canary.connected = false;
   fleet.until(() => rollout.record.state === 'rolled_back', 60);
-  expect(rollout.members.get(canary.id)).toMatchObject({ state: 'failed', cause: 'silent' });
+  expect(rollout.members.get(canary.id)!.status).toMatchObject({ state: 'failed', why: { cause: 'silent' } });
 });
 
 test('silence is not health: a node that dies just before its soak ends does not pass', () => {
@@ -52,7 +52,7 @@ test('the odd lost node of a large fleet does not excuse a silent canary', () =>
   const { fleet, rollout, canary } = soakingCanary(200);
   canary.connected = fleet.all[150]!.connected = false;
   fleet.tick(60);
-  expect(rollout.members.get(canary.id)!.state).toBe('failed');
+  expect(rollout.members.get(canary.id)!.status.state).toBe('failed');
 });
 
 test('in the last wave, the nodes that have passed their soak bear witness', () => {
@@ -101,7 +101,7 @@ test('paused time counts against neither the soak nor a silence', () => {
   fleet.tick(10);
   canary.connected = true;
   fleet.tick(185);
-  expect(rollout.members.get(canary.id)!.state).toBe('soaking');
+  expect(rollout.members.get(canary.id)!.status.state).toBe('soaking');
   fleet.tick(10);
-  expect(rollout.members.get(canary.id)!.state).toBe('patched');
+  expect(rollout.members.get(canary.id)!.status.state).toBe('patched');
 });

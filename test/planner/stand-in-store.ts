@@ -1,17 +1,20 @@
 import { BATCH } from '../../planner/nodes-to-load.js';
 import { planStep } from '../../planner/plan.js';
-import type { PatchFacts, Plan, Snapshot } from '../../planner/snapshot.js';
+import type { Plan, Snapshot } from '../../planner/snapshot.js';
+import type { BuildFacts, PatchFacts } from '../../planner/stack/patch-facts.js';
 import type { Policy } from '../../protocol/policy.js';
 import type { Report } from '../../protocol/report.js';
 import type { RolloutAction } from '../../protocol/rollout.js';
 import type { Labels } from '../../protocol/text.js';
-import { actOnRollout, deleteNode } from './stand-in/actions.js';
+import { actOnRollout, deleteNode, withdrawPatch } from './stand-in/actions.js';
 import { applyPlan } from './stand-in/apply-plan.js';
+import { addBuild } from './stand-in/builds.js';
 import { createRollout } from './stand-in/create.js';
 import { enrolNode, type Identity } from './stand-in/enrolment.js';
 import { loadSnapshot } from './stand-in/load-snapshot.js';
 import { isControlPlaneUp, keepAlive, storeHeartbeat } from './stand-in/presence.js';
 import { storeReport } from './stand-in/reports.js';
+import { prune } from './stand-in/retention.js';
 import { Tables, type WorldRollout } from './stand-in/tables.js';
 
 export type { WorldNode, WorldRollout } from './stand-in/tables.js';
@@ -56,14 +59,26 @@ export class StandInStore extends Tables {
     deleteNode(this, id);
   }
 
-  /** Adds the patch, and starts a rollout of it. */
+  /** Adds the patch if it is new, and starts a rollout of it. */
   start(patch: PatchFacts, policy: Policy, selector: Labels = {}): WorldRollout {
-    this.patches.set(patch.name, patch);
+    if (!this.patches.has(patch.name)) this.patches.set(patch.name, patch);
     return createRollout(this, patch.name, policy, selector);
   }
 
   act(rollout: WorldRollout, action: RolloutAction): void {
     actOnRollout(this, rollout, action);
+  }
+
+  addBuild(patch: string, build: BuildFacts): void {
+    addBuild(this, patch, build);
+  }
+
+  withdraw(patch: string): void {
+    withdrawPatch(this, patch);
+  }
+
+  prune(retentionMs: number): void {
+    prune(this, retentionMs);
   }
 
   due(): WorldRollout[] {

@@ -1,9 +1,12 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import type { GrantedNode } from '../../planner/stack/grants.js';
+import { History } from '../../planner/stack/history.js';
 import { openRollout, waveSizes } from '../../planner/waves.js';
 import { Policy } from '../../protocol/policy.js';
 import { loadedPatch } from '../support/reports.js';
 import { counts, NOON, patchFacts, Puppets, waveSizesOf } from './puppets.js';
+import { grantedNode } from './stand-in/facts.js';
 
 const DEFAULT = Policy.parse({}).waves;
 
@@ -54,9 +57,16 @@ describe('the order of nodes', () => {
     }
     return fleet;
   }
-  const open = (nodes: Parameters<typeof openRollout>[3]) =>
-    openRollout('id', patchFacts('fix'), Policy.parse({ waves: [3, '100%'] }), nodes, NOON).members;
-  const factsOf = (fleet: Puppets) => [...fleet.world.nodes.values()].map(({ facts }) => facts);
+  const terms = {
+    id: 'id',
+    patch: 'fix',
+    selector: {},
+    policy: Policy.parse({ waves: [3, '100%'] }),
+    startedAt: NOON,
+  };
+  const history = new History([], new Map([['fix', patchFacts('fix')]]));
+  const open = (nodes: GrantedNode[]) => openRollout(terms, nodes, history).members;
+  const factsOf = (fleet: Puppets) => [...fleet.world.nodes.values()].map(grantedNode);
 
   test('canaries cover the distinct kernel releases first', () => {
     const canaries = open(factsOf(mixedFleet())).filter(({ member }) => member.wave === 1);
@@ -129,7 +139,7 @@ test('a gate on a wave that a small fleet lacks moves to its last wave', () => {
 test("a step's cost follows the nodes in flight, not the size of the fleet", () => {
   const fleet = new Puppets(3000);
   let most = 0;
-  fleet.onStep = ({ subjects }) => (most = Math.max(most, subjects.length));
+  fleet.onStep = ({ nodes }) => (most = Math.max(most, nodes.length));
   const rollout = fleet.start({ maxInFlight: 5 });
   fleet.tick(12);
   expect(counts(rollout).patched).toBeGreaterThanOrEqual(15);

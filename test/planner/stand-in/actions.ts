@@ -1,45 +1,53 @@
 // Stands in for store/rollouts/actions.ts and store/nodes/actions.ts.
 import { takeAction } from '../../../planner/actions.js';
-import { Refusal } from '../../../protocol/problem.js';
+import { presentOn } from '../../../planner/stack/node-facts.js';
 import type { RolloutAction } from '../../../protocol/rollout.js';
-import { reconsider } from './inbox.js';
-import { memberIds } from './members.js';
+import { FORWARD_STATES } from '../../../protocol/states.js';
+import { reconsider, reconsiderMembers } from './inbox.js';
+import { bumpGeneration } from './node-changes.js';
+import { writeRollout } from './row.js';
 import type { Tables, WorldRollout } from './tables.js';
 
 export const ACTOR = 'token:test';
 
-function refuseIfTakenOver(db: Tables, rollout: WorldRollout): void {
-  const owners = memberIds(rollout, ({ phase }) => phase === 'forward').flatMap(
-    (id) => db.nodes.get(id)!.owner ?? [],
-  );
-  if (owners.length > 0 && !owners.includes(rollout.record.id))
-    throw new Refusal(409, 'taken-over', `Rollout ${owners[0]} has taken over these nodes.`);
+export function actOnRollout(
+  db: Tables,
+  rollout: WorldRollout,
+  action: RolloutAction,
+  reason: string | null = null,
+): void {
+  const { id, patch } = rollout.record;
+  const outcome = takeAction(rollout.record, action, { actor: ACTOR, reason, now: db.now() });
+  if (!outcome) return;
+  writeRollout(db, rollout, outcome.rollout);
+  if (action === 'rollback') {
+    reconsiderMembers(
+      db,
+      rollout,
+      ({ status }, { grants, facts }) =>
+        status.why?.cause === 'aborted' || (!(id in grants) && presentOn(facts.report).includes(patch)),
+    );
+  }
+  if (action === 'retry')
+    reconsiderMembers(db, rollout, (_, { grants }) => grants[id] === 'suspended' || grants[id] === 'stuck');
+  db.events.push({ ...outcome.event, at: db.now(), rollout: id });
 }
 
-export function actOnRollout(db: Tables, rollout: WorldRollout, action: RolloutAction): void {
-  const outcome = takeAction(rollout.record, action, { actor: ACTOR, reason: null, now: db.now() });
-  if (!outcome) return;
-  if (action === 'rollback') {
-    refuseIfTakenOver(db, rollout);
-    reconsider(
-      db,
-      memberIds(rollout, ({ cause }) => cause === 'aborted'),
-    );
+export function withdrawPatch(db: Tables, name: string): void {
+  const patch = db.patches.get(name)!;
+  if (patch.withdrawnAt !== null) return;
+  db.patches.set(name, { ...patch, withdrawnAt: db.now() });
+  for (const rollout of db.rollouts.values()) {
+    if (rollout.record.patch === name && FORWARD_STATES.includes(rollout.record.state))
+      actOnRollout(db, rollout, 'abort', 'the patch was withdrawn.');
   }
-  if (action === 'retry') {
-    reconsider(
-      db,
-      memberIds(
-        rollout,
-        ({ state, orderId }) => (state === 'failed' || state === 'skipped') && orderId !== null,
-      ),
-    );
+  for (const node of db.nodes.values()) {
+    if (presentOn(node.facts.report).includes(name) || node.order?.patches.includes(name))
+      bumpGeneration(db, node);
   }
-  rollout.record = outcome.rollout;
-  db.events.push({ ...outcome.event, at: db.now(), rollout: rollout.record.id });
 }
 
 export function deleteNode(db: Tables, id: string): void {
   db.nodes.get(id)!.facts.deleted = true;
-  reconsider(db, [id]);
+  reconsider(db, [id], 'open');
 }

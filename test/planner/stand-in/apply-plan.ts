@@ -1,35 +1,38 @@
 // Stands in for store/rollouts/apply-plan.ts.
 import type { Plan } from '../../../planner/snapshot.js';
-import { rolloutFor } from './facts.js';
 import { reconsider } from './inbox.js';
-import { writeMembers } from './members.js';
 import { bumpGeneration } from './node-changes.js';
-import type { Tables, WorldRollout } from './tables.js';
+import { writeRollout } from './row.js';
+import type { Tables } from './tables.js';
 
-function writeOrders(db: Tables, orders: Plan['orders']): void {
+function writeOrders(db: Tables, { rollout, orders }: Plan): void {
   for (const [id, { issue, mode, watched }] of orders) {
     const node = db.nodes.get(id)!;
-    node.watched = watched ?? node.watched;
-    if (!mode) continue;
-    node.order = { ...node.order!, ...issue, mode };
-    bumpGeneration(db, node);
+    if (issue) {
+      const { lostOrder, ...issued } = issue;
+      node.order = { ...node.order!, ...issued, rollout: rollout.id, rollback: issued.terms.rollback };
+      node.lostOrder = lostOrder;
+    }
+    node.order = { ...node.order!, mode: mode ?? node.order!.mode, watched: watched ?? node.order!.watched };
+    if (mode) bumpGeneration(db, node);
   }
 }
 
-function releaseNodes(db: Tables, { previousOwners }: WorldRollout, ids: string[]): void {
-  for (const id of ids) {
+function writeGrants(db: Tables, { grants }: Plan): void {
+  for (const [id, changes] of grants) {
     const node = db.nodes.get(id)!;
-    node.owner = previousOwners.get(id) ?? rolloutFor(db, node.facts.labels);
+    const all = Object.entries({ ...node.grants, ...changes });
+    node.grants = Object.fromEntries(all.flatMap(([rollout, state]) => (state ? [[rollout, state]] : [])));
   }
-  reconsider(db, ids);
 }
 
 export function applyPlan(db: Tables, plan: Plan): void {
   const { id } = plan.rollout;
   const rollout = db.rollouts.get(id)!;
-  rollout.record = plan.rollout;
-  writeMembers(db, rollout, plan.members);
-  writeOrders(db, plan.orders);
-  releaseNodes(db, rollout, plan.released);
+  for (const [node, member] of plan.members) rollout.members.set(node, member);
+  writeGrants(db, plan);
+  writeOrders(db, plan);
+  writeRollout(db, rollout, plan.rollout);
+  for (const [node, audience] of plan.tell) reconsider(db, [node], audience, rollout);
   for (const event of plan.events) db.events.push({ ...event, at: db.now(), rollout: id });
 }

@@ -2,7 +2,7 @@
 import type { NodeFacts } from '../../../planner/stack/node-facts.js';
 import { summaryOf } from '../../../planner/stack/report-summary.js';
 import { patchesInForce, type Report } from '../../../protocol/report.js';
-import { rolloutFor } from './facts.js';
+import { situationOf } from '../../../store/sync/report-columns.js';
 import { reconsider } from './inbox.js';
 import type { Tables } from './tables.js';
 
@@ -18,15 +18,17 @@ export function enrolNode(db: Tables, identity: Identity, report: Report, online
       acceptedOrder: 0,
       acceptedBoot: null,
       lastSeenAt: db.now(),
+      bootSeenAt: db.now(),
       onlineUntil: db.now() + onlineMs,
       inForce: patchesInForce(report.patches),
       report: summaryOf(structuredClone(report)),
     },
     forcedBoot: report.needsReboot ? report.bootId : null,
-    owner: rolloutFor(db, identity.labels),
+    situation: situationOf(report),
+    grants: {},
     order: null,
     generation: 0,
-    watched: false,
+    lostOrder: 0,
   });
-  reconsider(db, [identity.id]);
+  reconsider(db, [identity.id], 'all');
 }

@@ -1,19 +1,31 @@
 // Stands in for store/nodes/facts.ts.
-import { isGoingForward } from '../../../planner/nodes-to-load.js';
+import type { GrantedNode } from '../../../planner/stack/grants.js';
+import { selects } from '../../../planner/stack/history.js';
+import { Refusal } from '../../../protocol/problem.js';
+import { FORWARD_STATES } from '../../../protocol/states.js';
 import type { Labels } from '../../../protocol/text.js';
-import type { Tables, WorldNode } from './tables.js';
+import type { Tables, WorldNode, WorldRollout } from './tables.js';
 
-function selects(selector: Labels, labels: Labels): boolean {
-  return Object.entries(selector).every(([key, value]) => labels[key] === value);
+export function grantedNode({ facts, grants, order, lostOrder }: WorldNode): GrantedNode {
+  if (!order) return { node: { ...facts }, grants, order, lostOrder };
+  const { terms, ...record } = order;
+  return { node: { ...facts }, grants, order: record, lostOrder };
 }
 
 export function selectNodes(db: Tables, selector: Labels): WorldNode[] {
-  return [...db.nodes.values()].filter(({ facts }) => !facts.deleted && selects(selector, facts.labels));
+  const nodes = [...db.nodes.values()].filter(
+    ({ facts }) => !facts.deleted && selects({ selector }, facts.labels),
+  );
+  if (nodes.length === 0) throw new Refusal(422, 'no-nodes', 'No node matches the selector.');
+  return nodes;
 }
 
-export function rolloutFor(db: Tables, labels: Labels): string | null {
-  const newest = [...db.rollouts.values()].findLast(
-    ({ record, selector }) => isGoingForward(record) && selects(selector, labels),
-  );
-  return newest?.record.id ?? null;
+export function newestRollout(db: Tables, { facts, grants }: WorldNode): WorldRollout | undefined {
+  return [...db.rollouts.values()].findLast(({ record: { id, state }, members }) => {
+    const member = members.get(facts.id);
+    return (
+      member &&
+      (FORWARD_STATES.includes(state) || (state === 'rolling_back' && !member.dispatched) || id in grants)
+    );
+  });
 }

@@ -1,8 +1,54 @@
 // Stands in for store/outbox/inbox.ts.
-import type { Tables, WorldRollout } from './tables.js';
+import type { MemberRecord } from '../../../planner/member.js';
+import { isWatched } from '../../../planner/member-counts.js';
+import type { Audience } from '../../../planner/snapshot.js';
+import { selects } from '../../../planner/stack/history.js';
+import { ACTIVE_STATES, BACKWARD_STATES, FORWARD_STATES, QUEUED_MEMBERS } from '../../../protocol/states.js';
+import type { Tables, WorldNode, WorldRollout } from './tables.js';
 
-export function reconsider(db: Tables, ids: string[]): void {
-  for (const id of ids) db.rollouts.get(db.nodes.get(id)!.owner ?? '')?.inbox.push(id);
+function isOpen({ record }: WorldRollout, { status: { state } }: MemberRecord, granted: boolean): boolean {
+  return (
+    ACTIVE_STATES.includes(record.state) ||
+    (record.state === 'succeeded' && (QUEUED_MEMBERS.includes(state) || isWatched(state))) ||
+    (state !== 'patched' && state !== 'skipped' && granted)
+  );
+}
+
+function hears(rollout: WorldRollout, { facts, grants, order }: WorldNode, everyone: boolean): boolean {
+  const { record, members } = rollout;
+  const [member, granted] = [members.get(facts.id), record.id in grants];
+  return (
+    order?.rollout === record.id ||
+    (member !== undefined && (everyone || isOpen(rollout, member, granted))) ||
+    (granted && (everyone || BACKWARD_STATES.includes(record.state))) ||
+    (everyone && FORWARD_STATES.includes(record.state) && selects(record, facts.labels))
+  );
+}
+
+export function reconsider(db: Tables, ids: string[], audience: Audience, except?: WorldRollout): void {
+  for (const id of ids) {
+    for (const rollout of db.rollouts.values())
+      if (rollout !== except && hears(rollout, db.nodes.get(id)!, audience === 'all')) rollout.inbox.push(id);
+  }
+}
+
+export function reconsiderMembers(
+  db: Tables,
+  { members, inbox }: WorldRollout,
+  where: (member: MemberRecord, node: WorldNode) => boolean,
+): void {
+  for (const [id, member] of members) if (where(member, db.nodes.get(id)!)) inbox.push(id);
+}
+
+export function reconsiderSkipped(db: Tables, patch: string): void {
+  for (const rollout of db.rollouts.values()) {
+    if (rollout.record.patch !== patch) continue;
+    reconsiderMembers(
+      db,
+      rollout,
+      ({ status }) => status.state === 'skipped' && status.why.cause === 'no-build',
+    );
+  }
 }
 
 /** A full batch counts as a backlog, even if nothing is left behind it. */

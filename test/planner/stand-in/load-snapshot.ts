@@ -1,73 +1,69 @@
-// Stands in for store/rollouts/load-snapshot.ts.
+// Stands in for store/rollouts/load-snapshot.ts and witnesses.ts.
 import { holdsSlot, isWatched } from '../../../planner/member-counts.js';
-import { nodesToLoad, type NodesToLoad } from '../../../planner/nodes-to-load.js';
+import { nodesToLoad, type NodesToLoad, type Queue } from '../../../planner/nodes-to-load.js';
 import { silenceSpan } from '../../../planner/silence.js';
-import type { Losses, NodeInput, Snapshot, Witnesses } from '../../../planner/snapshot.js';
+import type { Losses, Snapshot, Witnesses } from '../../../planner/snapshot.js';
+import { History } from '../../../planner/stack/history.js';
+import { grantedNode } from './facts.js';
+import { loadHistory } from './history.js';
 import { drainInbox } from './inbox.js';
 import { isControlPlaneUp } from './presence.js';
 import type { Tables, WorldRollout } from './tables.js';
 
 function inFlightBySpread({ record, members }: WorldRollout): Map<string, number> {
   const counts = new Map<string, number>();
-  for (const { state, spread } of record.policy.spreadBy ? members.values() : []) {
-    if (holdsSlot(state)) counts.set(spread, (counts.get(spread) ?? 0) + 1);
+  for (const { status, spread } of record.policy.spreadBy ? members.values() : []) {
+    if (holdsSlot(status.state)) counts.set(spread, (counts.get(spread) ?? 0) + 1);
   }
   return counts;
 }
 
-function idsFor(
-  db: Tables,
-  { record, members }: WorldRollout,
-  { deadlineCheck, mode, states, queue, untouched }: NodesToLoad,
-): string[] {
-  const all = [...members].map(([id, member]) => ({ id, member, node: db.nodes.get(id)! }));
-  const soaks = record.state === 'running' || record.state === 'succeeded';
-  const asked = all.filter(({ member, node: { facts, order } }) => {
+function hasRoom({ full }: Queue, spread = ''): boolean {
+  return !full.includes(spread);
+}
+
+function nextForward(db: Tables, { record, members }: WorldRollout, queue: NodesToLoad['forward']): string[] {
+  if (!queue) return [];
+  return [...members]
+    .filter(([, { status, spread }]) => status.state === 'pending' && hasRoom(queue, spread))
+    .filter(([id]) => !queue.granted || db.nodes.get(id)!.grants[record.id] === 'held')
+    .sort(([, a], [, b]) => a.wave - b.wave || a.rank - b.rank)
+    .slice(0, queue.limit)
+    .map(([id]) => id);
+}
+
+function nextBack(db: Tables, { record, members }: WorldRollout, queue: NodesToLoad['back']): string[] {
+  if (!queue) return [];
+  return [...db.nodes]
+    .map(([id, { grants }]) => ({ id, grant: grants[record.id]! }))
+    .filter(({ id, grant }) => queue.grants.includes(grant) && hasRoom(queue, members.get(id)?.spread))
+    .sort((a, b) => a.grant.localeCompare(b.grant) || a.id.localeCompare(b.id))
+    .slice(0, queue.limit)
+    .map(({ id }) => id);
+}
+
+function idsFor(db: Tables, rollout: WorldRollout, wanted: NodesToLoad): string[] {
+  const { record, members } = rollout;
+  const { deadlineCheck, mode, states, forward, back } = wanted;
+  const asked = [...members].flatMap(([id, { status }]) => {
+    const { facts, order } = db.nodes.get(id)!;
     const soaked =
-      soaks && member.soakUntil !== null && member.soakUntil + record.pausedMs <= facts.lastSeenAt;
-    return (
-      (deadlineCheck && isWatched(member.state) && (facts.onlineUntil <= db.now() || soaked)) ||
-      (mode !== null && member.state === 'applying' && order?.mode !== mode) ||
-      states.includes(member.state) ||
-      (untouched && member.phase === 'untouched')
-    );
+      record.state !== 'paused' &&
+      status.state === 'soaking' &&
+      status.until + record.pausedMs <= facts.lastSeenAt;
+    const due = deadlineCheck && isWatched(status.state) && (facts.onlineUntil <= db.now() || soaked);
+    const otherMode = mode !== null && status.state === 'applying' && order?.mode !== mode;
+    return due || otherMode || states.includes(status.state) ? id : [];
   });
-  const queued = all
-    .filter(({ member }) => queue !== null && !queue.full.includes(member.spread))
-    .filter(({ member, node }) =>
-      queue?.of === 'pending'
-        ? member.state === 'pending'
-        : member.phase === 'forward' && node.owner === record.id,
-    )
-    .sort(
-      (a, b) =>
-        (queue?.of === 'pending' ? a.member.wave - b.member.wave : 0) || a.member.rank - b.member.rank,
-    )
-    .slice(0, queue?.limit);
-  return [...asked, ...queued].map(({ id }) => id);
+  return [...asked, ...nextForward(db, rollout, forward), ...nextBack(db, rollout, back)];
 }
 
-function loadSubject(db: Tables, { record, members }: WorldRollout, id: string): NodeInput {
-  const { facts, owner, order, watched } = db.nodes.get(id)!;
-  return {
-    node: { ...facts },
-    member: members.get(id) ?? null,
-    owned: owner === record.id,
-    order: order && { id: order.id, mode: order.mode, release: order.release, arch: order.arch },
-    watched,
-  };
-}
-
-function loadWitnesses(
-  db: Tables,
-  { record, members }: WorldRollout,
-  span: { from: number; to: number },
-): Witnesses {
-  const all = [...db.nodes.values()].flatMap(({ facts, owner, watched, order }) => {
+function loadWitnesses(db: Tables, { members }: WorldRollout, span: { from: number; to: number }): Witnesses {
+  const all = [...db.nodes.values()].flatMap(({ facts, order }) => {
     const member = members.get(facts.id);
-    const state = member && member.phase !== 'untouched' ? member.state : null;
-    const unsuspected = watched
-      ? facts.acceptedOrder < order!.id
+    const state = member?.dispatched ? member.status.state : null;
+    const unsuspected = order?.watched
+      ? facts.acceptedOrder < order.id
       : state === null || state === 'patched' || state === 'deferred' || state === 'skipped';
     if (!unsuspected || facts.deleted || facts.onlineUntil <= span.from) return [];
     const online = facts.onlineUntil > db.now();
@@ -75,7 +71,7 @@ function loadWitnesses(
       online,
       lastSeenAt: facts.lastSeenAt,
       patched: state === 'patched',
-      selected: owner === record.id,
+      selected: member !== undefined,
     };
   });
   const losses = (group: typeof all): Losses => ({
@@ -91,9 +87,9 @@ function loadWitnesses(
   };
 }
 
-function isDeserted(db: Tables, { record }: WorldRollout): boolean {
+function isDeserted(db: Tables, { record, members }: WorldRollout): boolean {
   if (record.waiting?.for !== 'nodes') return false;
-  return ![...db.nodes.values()].some(({ owner, facts }) => owner === record.id && !facts.deleted);
+  return [...members.keys()].every((id) => db.nodes.get(id)!.facts.deleted);
 }
 
 export function loadSnapshot(db: Tables, rollout: WorldRollout, inboxBatch: number): Snapshot {
@@ -102,14 +98,18 @@ export function loadSnapshot(db: Tables, rollout: WorldRollout, inboxBatch: numb
   const { ids, backlog } = drainInbox(rollout, inboxBatch);
   const spread = inFlightBySpread(rollout);
   const asked = idsFor(db, rollout, nodesToLoad(record, now, ids.length, spread));
-  const subjects = [...new Set([...ids, ...asked])].map((id) => loadSubject(db, rollout, id));
-  const span = now >= record.checkAt && record.state !== 'paused' ? silenceSpan(subjects, now) : null;
+  const nodes = [...new Set([...ids, ...asked])].map((id) => ({
+    ...grantedNode(db.nodes.get(id)!),
+    member: rollout.members.get(id) ?? null,
+  }));
+  const span = now >= record.checkAt && record.state !== 'paused' ? silenceSpan(nodes, now) : null;
   return {
     now,
     rollout: record,
-    patch: db.patches.get(record.patch)!,
+    history:
+      nodes.length > 0 ? loadHistory(db, nodes, { rollouts: [record.id] }) : new History([], new Map()),
     controlPlaneUp: isControlPlaneUp(db),
-    subjects,
+    nodes,
     backlog,
     deserted: isDeserted(db, rollout),
     inFlightBySpread: spread,

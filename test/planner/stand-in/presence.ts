@@ -10,7 +10,7 @@ export function wasAway({ onlineUntil, lastSeenAt }: NodeFacts, now: number): bo
 
 export function storeHeartbeat(db: Tables, id: string, onlineMs: number, ageMs: number): void {
   const { facts } = db.nodes.get(id)!;
-  if (wasAway(facts, db.now())) reconsider(db, [id]);
+  if (wasAway(facts, db.now())) reconsider(db, [id], 'open');
   const at = db.now() - ageMs;
   if (at <= facts.lastSeenAt) return;
   facts.lastSeenAt = at;
@@ -18,9 +18,11 @@ export function storeHeartbeat(db: Tables, id: string, onlineMs: number, ageMs: 
 }
 
 function giveFreshGrace(db: Tables, onlineAt: number, graceMs: number): void {
-  for (const { facts, owner } of db.nodes.values()) {
-    const member = db.rollouts.get(owner ?? '')?.members.get(facts.id);
-    if (member?.state === 'deferred' || member?.phase === 'owed') reconsider(db, [facts.id]);
+  for (const { facts, grants } of db.nodes.values()) {
+    const deferred = [...db.rollouts.values()].some(
+      ({ members }) => members.get(facts.id)?.status.state === 'deferred',
+    );
+    if (deferred || Object.values(grants).includes('owed')) reconsider(db, [facts.id], 'open');
     if (!facts.deleted && facts.onlineUntil > onlineAt)
       facts.onlineUntil = Math.max(facts.onlineUntil, db.now() + graceMs);
   }

@@ -1,30 +1,27 @@
-import type {
-  MemberRecord,
-  OrderRecord,
-  PatchFacts,
-  PlanEvent,
-  RolloutRecord,
-} from '../../../planner/snapshot.js';
+import type { MemberRecord } from '../../../planner/member.js';
+import type { RolloutRecord } from '../../../planner/rollout-record.js';
+import type { PlanEvent } from '../../../planner/snapshot.js';
+import type { GrantState, OrderRecord } from '../../../planner/stack/grants.js';
 import type { NodeFacts } from '../../../planner/stack/node-facts.js';
+import type { PatchFacts } from '../../../planner/stack/patch-facts.js';
 import type { OrderTerms } from '../../../protocol/desired.js';
-import type { Labels } from '../../../protocol/text.js';
 
-/** A node's rows in `nodes`, `node_reports` and `node_orders`. */
+/** A node's rows in `nodes`, `node_reports`, `node_orders` and `grants`. */
 export interface WorldNode {
   facts: NodeFacts;
   forcedBoot: string | null;
-  owner: string | null;
-  order: (OrderRecord & { patches: string[]; terms: OrderTerms }) | null;
+  situation: string;
+  /** By the id of their rollout. */
+  grants: Record<string, GrantState>;
+  order: (OrderRecord & { terms: OrderTerms }) | null;
+  lostOrder: number;
   generation: number;
-  watched: boolean;
 }
 
 /** A rollout's rows in `rollouts`, `rollout_nodes` and `rollout_inbox`. */
 export interface WorldRollout {
   record: RolloutRecord;
-  selector: Labels;
   members: Map<string, MemberRecord>;
-  previousOwners: Map<string, string | null>;
   inbox: string[];
 }
 

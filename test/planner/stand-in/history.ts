@@ -1,0 +1,35 @@
+// Stands in for store/rollouts/history.ts and store/patches/facts.ts.
+import { factsOf } from '../../../planner/rollout-state.js';
+import type { GrantedNode } from '../../../planner/stack/grants.js';
+import { History, selects } from '../../../planner/stack/history.js';
+import { presentOn } from '../../../planner/stack/node-facts.js';
+import { chainOf, type Patches } from '../../../planner/stack/patch-facts.js';
+import { FORWARD_STATES } from '../../../protocol/states.js';
+import type { Tables } from './tables.js';
+
+function loadPatches({ patches }: Tables, names: string[]): Patches {
+  const chains = names.flatMap((name) => patches.get(name) ?? []).flatMap((patch) => chainOf(patch, patches));
+  return new Map(chains.map((patch) => [patch.name, patch]));
+}
+
+export function loadHistory(
+  db: Tables,
+  nodes: readonly GrantedNode[],
+  also: { rollouts?: string[]; patches?: string[] } = {},
+): History {
+  const rollouts = [...db.rollouts.values()]
+    .map(({ record }) => record)
+    .filter(
+      (record) =>
+        also.rollouts?.includes(record.id) ||
+        nodes.some(
+          ({ node, grants, order }) =>
+            record.id in grants ||
+            order?.rollout === record.id ||
+            (FORWARD_STATES.includes(record.state) && selects(record, node.labels)),
+        ),
+    );
+  const present = nodes.flatMap(({ node }) => presentOn(node.report));
+  const names = new Set([...(also.patches ?? []), ...present, ...rollouts.map(({ patch }) => patch)]);
+  return new History(rollouts.map(factsOf), loadPatches(db, [...names]));
+}

@@ -1,0 +1,16 @@
+// Stands in for store/upkeep/retention.ts, as far as it prunes members.
+import { presentOn } from '../../../planner/stack/node-facts.js';
+import { FORWARD_STATES } from '../../../protocol/states.js';
+import type { Tables } from './tables.js';
+
+export function prune(db: Tables, retentionMs: number): void {
+  const old = db.now() - retentionMs;
+  for (const { record, members } of db.rollouts.values()) {
+    if ((record.finishedAt ?? old) >= old || FORWARD_STATES.includes(record.state)) continue;
+    for (const [id, { updatedAt }] of members) {
+      const { grants, facts } = db.nodes.get(id)!;
+      const matters = record.id in grants || presentOn(facts.report).includes(record.patch);
+      if (updatedAt < old && !matters) members.delete(id);
+    }
+  }
+}
