@@ -1,6 +1,6 @@
+import type { Random } from '../../agent/kernel/random.js';
 import { Alarm } from '../../agent/runtime/alarm.js';
 import type { Clock } from '../../agent/runtime/clock.js';
-import type { Random } from '../../agent/kernel/random.js';
 import { onlineMsFor } from '../../api/agents/pacing.js';
 import { DEFAULT_API_SETTINGS as SETTINGS } from '../../api/server/settings.js';
 import type { Desired, DesiredPatch } from '../../protocol/desired.js';
@@ -28,8 +28,8 @@ function describePatch(name: string): DesiredPatch {
 function desiredOf({ generation, order }: WorldNode): Desired {
   const nothing = { generation, order: null, withdrawn: [], action: null, forecasts: [] };
   if (!order) return nothing;
-  const { terms, patches, ...head } = order;
-  return { ...nothing, order: { ...head, ...terms, patches: patches.map(describePatch) } };
+  const { id, mode, release, arch, terms, patches } = order;
+  return { ...nothing, order: { id, mode, release, arch, ...terms, patches: patches.map(describePatch) } };
 }
 
 /**
@@ -69,7 +69,7 @@ export class MemoryPlane {
   ): Promise<SyncAnswer> {
     this.refuseIfDown();
     const [node, session] = [this.world.nodes.get(id)!, this.sessions.get(id)!];
-    const busy = node.watched || (report ?? node.facts.report).transition !== null;
+    const busy = node.order?.watched || (report ?? node.facts.report).transition !== null;
     const intervalMs = busy ? SETTINGS.watchIntervalMs : SETTINGS.syncIntervalMs;
     const onlineMs = onlineMsFor(SETTINGS, intervalMs);
     const displaced = () => session.instance !== instance;
@@ -82,7 +82,7 @@ export class MemoryPlane {
     if (displaced()) return { status: 'claim', epoch: session.epoch };
     if (session.seq < seq) return { status: 'send-report' };
     this.world.heartbeat(id, onlineMs);
-    if (this.world.rollouts.get(node.owner ?? '')?.inbox.length) this.hint();
+    if ([...this.world.rollouts.values()].some(({ inbox }) => inbox.length > 0)) this.hint();
 
     let nextMs = Math.round(intervalMs * this.random.within([0.8, 1]));
     if (waitMs > 0 && node.generation <= generation) {
@@ -93,7 +93,7 @@ export class MemoryPlane {
       this.refuseIfDown();
       if (displaced()) return { status: 'claim', epoch: session.epoch };
     }
-    const answer = { status: 'ok', nextMs, watched: node.watched } as const;
+    const answer = { status: 'ok', nextMs, watched: node.order?.watched ?? false } as const;
     return node.generation > generation ? { ...answer, desired: desiredOf(node) } : answer;
   }
 

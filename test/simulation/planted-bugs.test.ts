@@ -47,11 +47,11 @@ const acknowledgesWithoutStoring: Bug = ({ plane }) => {
 };
 
 const overlooksOutages = plannerThat(() => ({
-  witnesses: { untouched: NOBODY, selected: NOBODY, selected: NOBODY, patched: NOBODY, heardSince: null },
+  witnesses: { untouched: NOBODY, selected: NOBODY, patched: NOBODY, heardSince: null },
 }));
 
-const forgetsDeferredNodes = plannerThat(({ subjects }) => ({
-  subjects: subjects.filter(({ member }) => member?.state !== 'deferred'),
+const forgetsDeferredNodes = plannerThat(({ nodes }) => ({
+  nodes: nodes.filter(({ member }) => member?.status.state !== 'deferred'),
 }));
 
 function strikes(kind: Fault['kind'], leastMs = 0) {

@@ -5,6 +5,7 @@ import { availableActions } from '../../planner/actions.js';
 import { countsOf } from '../../planner/member-counts.js';
 import { Policy } from '../../protocol/policy.js';
 import type { RolloutAction } from '../../protocol/rollout.js';
+import { patchFacts } from '../planner/puppets.js';
 import type { WorldRollout } from '../planner/stand-in-store.js';
 import { VirtualClock } from '../support/virtual-clock.js';
 import { type Evidence, kernelPatches, type Span } from './checker.js';
@@ -110,10 +111,7 @@ export class Simulation {
 
   private start(name: string, policy: Policy): WorldRollout {
     this.plane.hint();
-    return this.plane.world.start(
-      { name, replace: true, hasObjects: true, builds: [], supersededBy: [] },
-      policy,
-    );
+    return this.plane.world.start(patchFacts(name), policy);
   }
 
   private isOver(): boolean {
@@ -121,7 +119,9 @@ export class Simulation {
     if (this.openFaults > 0 || (state !== 'succeeded' && state !== 'rolled_back')) return false;
     const { total, patched, rolling_back } = countsOf(memberCounts);
     if (state === 'succeeded') return patched === total;
-    const owed = this.nodes.filter(({ name }) => this.rollout.members.get(name)!.phase === 'owed');
+    const owed = this.nodes.filter(
+      ({ name }) => this.plane.world.nodes.get(name)!.grants[this.rollout.record.id] === 'owed',
+    );
     return rolling_back === 0 && owed.every((node) => this.hangs(node));
   }
 
@@ -206,14 +206,14 @@ export class Simulation {
 
   /** A node that reboots or stays away while it is watched fails, by the rules. */
   private isIdle({ name }: SimulatedNode): boolean {
-    const { watched, facts } = this.plane.world.nodes.get(name)!;
-    return !watched && !name.startsWith('harmed') && facts.report.transition === null;
+    const { order, facts } = this.plane.world.nodes.get(name)!;
+    return !order?.watched && !name.startsWith('harmed') && facts.report.transition === null;
   }
 
   /** Silence of none but nodes under watch looks exactly like a fatal patch, so the half has a bystander. */
   private half(): SimulatedNode[] {
     const idle = this.nodes.filter((node) => this.isIdle(node) && !this.away.has(node));
-    const untouched = idle.filter(({ name }) => this.rollout.members.get(name)!.phase === 'untouched');
+    const untouched = idle.filter(({ name }) => !this.rollout.members.get(name)!.dispatched);
     if (idle.length === 0) return [];
     const bystander = this.random.pick(untouched.length > 0 ? untouched : idle);
     return this.nodes.filter((node) => node === bystander || this.random.below(2) === 0);
@@ -242,7 +242,7 @@ export class Simulation {
     const nodes = this.nodes.map(async (node) => {
       const { name, history } = node;
       const { labels, inForce } = world.nodes.get(name)!.facts;
-      const { state } = this.rollout.members.get(name)!;
+      const { state } = this.rollout.members.get(name)!.status;
       const [running, waves] = [await kernelPatches(node), this.waves.get(name)!];
       return {
         name,
