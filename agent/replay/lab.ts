@@ -11,18 +11,16 @@ import { SymbolTable, VMLINUX } from '../kernel/symbol-table.js';
 import { backtrace, type Task } from '../kernel/task.js';
 import { RETRY_MS } from '../kernel/transition.js';
 import { parkedIn } from '../kernel/workloads.js';
-import { parseTranscript, type TranscriptStep } from './transcript.js';
+import {
+  parseTranscript,
+  RECORDED_LOG,
+  recordedErrno,
+  SETTLING_VERBS,
+  type TranscriptStep,
+} from './transcript.js';
 
 const LIVEPATCH = '/sys/kernel/livepatch';
 const SLEEP_FOR_GOOD = [wait('uninterruptible', Infinity)];
-const SETTLING_VERBS = new Set<TranscriptStep['verb']>(['insmod', 'rmmod', 'write', 'release', 'stopcont']);
-const RECORDED_LOG = /^(livepatch: |callback: |WARNING:|BUG:)/;
-/** Errors with two names, and the one that recordings use. */
-const ERRNO_NAMES: Readonly<Record<string, string>> = {
-  EWOULDBLOCK: 'EAGAIN',
-  EOPNOTSUPP: 'ENOTSUP',
-  EDEADLK: 'EDEADLOCK',
-};
 
 function found<Value>(value: Value | undefined, name: string): Value {
   if (value === undefined) throw new KernelError('ENOENT', 'not-found', name);
@@ -68,7 +66,7 @@ export class Lab {
       result = this.look(step) ?? 'ok';
     } catch (error) {
       if (!(error instanceof KernelError)) throw error;
-      result = ERRNO_NAMES[error.errno] ?? error.errno;
+      result = recordedErrno(error.errno);
     }
     if (SETTLING_VERBS.has(step.verb)) kernel.advance(kernel.nowMs + RETRY_MS);
     const logged = kernel.log.after(seen).filter(({ message }) => RECORDED_LOG.test(message));

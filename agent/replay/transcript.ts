@@ -96,3 +96,26 @@ export function parseTranscript(transcript: string): TranscriptLine[] {
   }
   return lines;
 }
+
+// The recorder and the replay must agree on what follows, or their transcripts could not be compared.
+
+/** Steps after which the kernel gets time to retry an open transition. */
+export const SETTLING_VERBS: ReadonlySet<TranscriptStep['verb']> = new Set([
+  'insmod',
+  'rmmod',
+  'write',
+  'release',
+  'stopcont',
+]);
+/** The lines of the kernel log that a transcript keeps. */
+export const RECORDED_LOG = /^(livepatch: |callback: |WARNING:|BUG:)/;
+/** Errors with two names, and the one that recordings use. */
+const ERRNO_NAMES: Readonly<Record<string, string>> = {
+  EWOULDBLOCK: 'EAGAIN',
+  EOPNOTSUPP: 'ENOTSUP',
+  EDEADLK: 'EDEADLOCK',
+};
+
+export function recordedErrno(name: string): string {
+  return ERRNO_NAMES[name] ?? name;
+}

@@ -1,6 +1,6 @@
 import { constants, openSync, readSync } from 'node:fs';
+import { RECORDED_LOG } from '../../../agent/replay/transcript.js';
 
-const RECORDED = /^(livepatch: |callback: |WARNING:|BUG:)/;
 /** Each attempt at a transition logs this for every task that it could not switch. It names pids, so it is not recorded. */
 const BLOCKED = 'livepatch: klp_try_switch_task:';
 const DRAIN_MS = 1000;
@@ -34,7 +34,7 @@ export class KernelLog {
         const text = this.record.toString('utf8', 0, readSync(this.kmsg, this.record));
         const message = /;(.*)/.exec(text)![1]!;
         if (message.startsWith(BLOCKED)) this.blocked++;
-        else if (RECORDED.test(message)) this.messages.push(message);
+        else if (RECORDED_LOG.test(message)) this.messages.push(message);
       }
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'EAGAIN') throw error;

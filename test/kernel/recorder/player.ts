@@ -4,12 +4,11 @@ import { spawn, spawnSync } from 'node:child_process';
 import { closeSync, constants, existsSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs';
 import { constants as system } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { TranscriptStep } from '../../../agent/replay/transcript.js';
+import { recordedErrno, SETTLING_VERBS, type TranscriptStep } from '../../../agent/replay/transcript.js';
 import { type Job, PROC_FILES, SLOTS } from './job.js';
 import type { KernelLog } from './kernel-log.js';
 
 const LIVEPATCH = '/sys/kernel/livepatch';
-const SETTLING_VERBS = new Set(['insmod', 'rmmod', 'write', 'release', 'stopcont']);
 /** In the order of lab.c's enum. */
 const PROBE_KINDS = ['entry', 'body', 'ipmodify', 'return'];
 /** The kernel rounds its retry of a transition to a whole second, so one can take nearly two to come. */
@@ -34,7 +33,7 @@ class Refusal extends Error {
 function errnoName(errno: number): string {
   const name = Object.entries(system.errno).find(([, number]) => number === errno)?.[0];
   if (!name) throw new Error(`The kernel answered with errno ${errno}, for which Node has no name.`);
-  return name === 'EDEADLK' ? 'EDEADLOCK' : name;
+  return recordedErrno(name);
 }
 
 function found<Value>(value: Value | undefined): Value {
