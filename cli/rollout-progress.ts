@@ -1,7 +1,7 @@
 import { waveText } from '../phrases/rollout.js';
 import type { Client } from '../protocol/client.js';
 import type { BlockerGroup, Rollout } from '../protocol/rollout.js';
-import { IN_FLIGHT_MEMBERS } from '../protocol/states.js';
+import { ACTIVE_STATES, IN_FLIGHT_MEMBERS } from '../protocol/states.js';
 import { pollUntil } from './operator/retry.js';
 import type { Output } from './terminal.js';
 import { fields, isInteractive, type Line, paragraphs, print, toned } from './views/layout.js';
@@ -26,7 +26,7 @@ interface Display {
 
 /** Whether it would go no further without an operator. One that waits for an approval is still running. */
 export function hasStopped({ state }: Rollout): boolean {
-  return state !== 'running' && state !== 'rolling_back';
+  return state === 'paused' || !ACTIVE_STATES.includes(state);
 }
 
 function terminalDisplay(output: Output): Display {

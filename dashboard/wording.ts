@@ -7,7 +7,7 @@ export function figure(count: number): string {
   return NUMBER.format(count);
 }
 
-export const { plural, tallyText, nodesText, shareText, switchedText } = countPhrases(figure);
+export const { plural, tallyText, nodesText, shareText, breakdownText, switchedText } = countPhrases(figure);
 
 export function capitalised(text: string): string {
   return text.charAt(0).toUpperCase() + text.slice(1);

@@ -10,6 +10,8 @@ export interface CountPhrases {
   nodesText(tally: Tally): string;
   /** Such as `1 of 3 real and 120 of 197 simulated nodes`. */
   shareText(part: Tally, whole: Tally): string;
+  /** Such as `5 soaking, 3 applying`. It leaves out zeros, and is empty if all are. */
+  breakdownText(parts: [count: number | Tally, word: string][]): string;
   /** Such as `40 of 42 tasks`. */
   switchedText(transition: { switched: number; tasks: number }): string;
 }
@@ -46,6 +48,11 @@ export function countPhrases(figure: (count: number) => string): CountPhrases {
       const parts = kindsIn(whole).map((kind) => `${figure(part[kind])} of ${ofKind(whole, kind)}`);
       return `${parts.join(' and ') || 'no'} ${noun(whole)}`;
     },
+    breakdownText: (parts) =>
+      parts
+        .filter(([count]) => (typeof count === 'number' ? count : count.total) > 0)
+        .map(([count, word]) => `${typeof count === 'number' ? figure(count) : tallyText(count)} ${word}`)
+        .join(', '),
     switchedText: ({ switched, tasks }) => `${figure(switched)} of ${plural(tasks, 'task')}`,
   };
 }

@@ -1,3 +1,4 @@
+import { shortTaskText } from '../../phrases/blocker.js';
 import { FOREIGN_PATCH, kindText, labelsText, loadedState } from '../../phrases/node.js';
 import { agoText } from '../../phrases/time.js';
 import type { Blocker } from '../../protocol/blocker.js';
@@ -35,12 +36,10 @@ export function loadedLines(patch: LoadedPatch): Line[] {
 }
 
 /** A blocker and its stack, with an arrow at the patched function. */
-export function stackLines({ pid, comm, kthread, state, function: name, frame, stack }: Blocker): Line[] {
+export function stackLines(blocker: Blocker): Line[] {
+  const { comm, function: name, frame, stack } = blocker;
   return [
-    [
-      toned('warn', comm),
-      ` (${kthread ? 'kthread' : 'thread'} ${pid}, state ${state})${name ? ` in ${name}` : ''}`,
-    ],
+    [toned('warn', comm), ` (${shortTaskText(blocker)})${name ? ` in ${name}` : ''}`],
     ...stack.map((text, index) => (index === frame ? [toned('bad', `  -> ${text}`)] : [`     ${text}`])),
   ];
 }

@@ -5,11 +5,11 @@ import { Verdict } from '../../protocol/forecast.js';
 import type { Preflight, PreflightNode, PreflightSummary } from '../../protocol/preflight.js';
 import { fields, type Line, paragraphs, table, toned } from './layout.js';
 import { stackLines } from './node.js';
-import { examplesText, nodesText, stateCell, tallyText } from './wording.js';
+import { breakdownText, examplesText, nodesText, stateCell } from './wording.js';
 
 export function verdictsText({ counts }: Preflight): string {
-  const present = [...Verdict.options, 'pending' as const].filter((verdict) => counts[verdict].total > 0);
-  return present.map((verdict) => `${tallyText(counts[verdict])} ${verdict}`).join(', ') || 'no nodes';
+  const verdicts = [...Verdict.options, 'pending' as const];
+  return breakdownText(verdicts.map((verdict) => [counts[verdict], verdict])) || 'no nodes';
 }
 
 export function preflightView(preflight: Preflight): Line[] {

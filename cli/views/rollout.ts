@@ -1,6 +1,7 @@
 import { wholePercent } from '../../phrases/counts.js';
 import { kindText, selectorText } from '../../phrases/node.js';
 import { onFailureText, waitsForText, waveText } from '../../phrases/rollout.js';
+import { MEMBER_ORDER } from '../../phrases/states.js';
 import { agoText, timeLeftText } from '../../phrases/time.js';
 import { addToTally, emptyTally, KernelKind, type Tally } from '../../protocol/kernel-kind.js';
 import {
@@ -13,23 +14,23 @@ import {
 } from '../../protocol/rollout.js';
 import { ACTIVE_STATES, BACKWARD_STATES, FORWARD_STATES } from '../../protocol/states.js';
 import { type Cell, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
-import { examplesText, nodesText, stateCell, tallyText, toneOf } from './wording.js';
+import { breakdownText, examplesText, nodesText, stateCell, tallyText, toneOf } from './wording.js';
 
 const BAR_WIDTH = 32;
 const WAVE_BAR_WIDTH = 12;
 
-/** From left to right. Each state has its own character, so that a bar reads without colour. */
-const BAR_PARTS: [MemberState, string][] = [
-  ['patched', '█'],
-  ['soaking', '▓'],
-  ['applying', '▒'],
-  ['rolling_back', '<'],
-  ['rolled_back', '='],
-  ['failed', 'x'],
-  ['skipped', '-'],
-  ['deferred', '?'],
-  ['pending', '░'],
-];
+/** Each state has its own character, so that a bar reads without colour. */
+const BAR_CHARACTERS: Readonly<Record<MemberState, string>> = {
+  patched: '█',
+  soaking: '▓',
+  applying: '▒',
+  rolling_back: '<',
+  rolled_back: '=',
+  failed: 'x',
+  skipped: '-',
+  deferred: '?',
+  pending: '░',
+};
 
 /** A rollback is measured against the nodes that the rollout had reached. */
 function goalOf({ state, countsByKernel }: Rollout): { word: string; done: number; nodes: Tally } {
@@ -45,14 +46,14 @@ function goalOf({ state, countsByKernel }: Rollout): { word: string; done: numbe
 
 /** One failed node among thousands still gets a character. */
 function bar(counts: Counts, width: number): Line {
-  const parts = BAR_PARTS.filter(([state]) => counts[state] > 0);
+  const parts = MEMBER_ORDER.filter((state) => counts[state] > 0);
   const spare = width - parts.length;
   let [nodes, drawn] = [0, 0];
-  const cells = parts.map(([state, character], index): Cell => {
+  const cells = parts.map((state, index): Cell => {
     nodes += counts[state];
     const length = Math.round((nodes / Math.max(counts.total, nodes)) * spare) + index + 1 - drawn;
     drawn += length;
-    return toned(toneOf(state), character.repeat(length));
+    return toned(toneOf(state), BAR_CHARACTERS[state].repeat(length));
   });
   return [...cells, ' '.repeat(width - drawn)];
 }
@@ -61,8 +62,8 @@ function bar(counts: Counts, width: number): Line {
 export function countsText({ countsByKernel }: Pick<Rollout, 'countsByKernel'>): string {
   const kinds = KernelKind.options.flatMap((kind) => {
     const counts = countsByKernel[kind];
-    const states = BAR_PARTS.flatMap(([state]) => (counts[state] > 0 ? [`${counts[state]} ${state}`] : []));
-    return states.length > 0 ? [`${states.join(', ')} (${kindText(kind)})`] : [];
+    const states = breakdownText(MEMBER_ORDER.map((state) => [counts[state], state]));
+    return states ? [`${states} (${kindText(kind)})`] : [];
   });
   return kinds.join('; ') || 'no nodes';
 }

@@ -4,14 +4,12 @@ import { Glyph } from '../parts/badge.js';
 import { NodeCount } from '../parts/figures.js';
 import { Empty, useTitle } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
-import { NODE_LOOKS } from '../parts/look.js';
+import { NODE_LOOKS, TROUBLES } from '../parts/look.js';
 import { ActiveRollouts } from '../rollouts/active-rollouts.js';
 import { useQuery } from '../state/query.js';
 import { Coverage } from './coverage.js';
 import { MapCard } from './map-card.js';
 import { Protection } from './protection.js';
-
-const TROUBLES = ['stalled', 'failed', 'offline', 'needs_reboot', 'conflict'] as const;
 
 function Troubles({ fleet }: { fleet: FleetSummary }): VNode {
   return (

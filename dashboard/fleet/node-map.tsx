@@ -5,7 +5,7 @@ import type { FleetMap } from '../../protocol/coverage.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
 import { Badge } from '../parts/badge.js';
 import { useWidth } from '../parts/layout.js';
-import { NODE_LOOKS } from '../parts/look.js';
+import { NODE_LOOKS, TROUBLES } from '../parts/look.js';
 import { navigate } from '../state/address.js';
 import { useObservable } from '../state/observable.js';
 import { theme } from '../state/theme.js';
@@ -19,7 +19,7 @@ const PAGE_ROWS = 10;
 const TIP_ROOM_PX = 260;
 
 function needsAttention({ status }: MapNode): boolean {
-  return status !== 'patched' && status !== 'unpatched' && status !== 'transition';
+  return TROUBLES.includes(status);
 }
 
 /** Where `key` moves the cursor from `index`, if it is one of the map's keys. */

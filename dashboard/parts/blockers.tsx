@@ -1,15 +1,9 @@
 import type { VNode } from 'preact';
+import { longTaskText } from '../../phrases/blocker.js';
 import type { Blocker } from '../../protocol/blocker.js';
 import { figure } from '../wording.js';
 
 const OPEN_STACKS = 3;
-const TASK_STATES: Readonly<Record<string, string>> = {
-  R: 'running',
-  S: 'asleep',
-  D: 'in uninterruptible sleep',
-  I: 'idle',
-  T: 'stopped',
-};
 
 function Stack({ stack, frame }: Blocker): VNode {
   if (stack.length === 0) return <p class="muted">The kernel shows no stack for this task.</p>;
@@ -44,10 +38,7 @@ export function BlockerStacks({ blockers, count }: { blockers: Blocker[]; count:
                 <code class="strong">{blocker.function}</code>
               </>
             )}{' '}
-            <small>
-              {blocker.kthread ? 'kernel thread' : 'user task'} {blocker.pid} ·{' '}
-              {TASK_STATES[blocker.state] ?? `state ${blocker.state}`} · patch_state {blocker.patchState}
-            </small>
+            <small>{longTaskText(blocker)}</small>
           </summary>
           <Stack {...blocker} />
         </details>

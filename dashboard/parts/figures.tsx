@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import { kindsIn } from '../../phrases/counts.js';
 import { kindText } from '../../phrases/node.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
-import { figure, tallyText } from '../wording.js';
+import { breakdownText, figure, tallyText } from '../wording.js';
 import { Badge } from './badge.js';
 import type { Look } from './look.js';
 
@@ -26,7 +26,7 @@ export function NodeCount({ nodes }: { nodes: Tally }): VNode {
 /** Parts of `total`. What they leave over stays empty. */
 export function Bar({ parts, total }: { parts: { look: Look; count: number }[]; total: number }): VNode {
   const shown = parts.filter(({ count }) => count > 0);
-  const label = shown.map(({ look, count }) => `${figure(count)} ${look.word.toLowerCase()}`).join(', ');
+  const label = breakdownText(shown.map(({ look, count }) => [count, look.word.toLowerCase()]));
   const rest = total - shown.reduce((sum, { count }) => sum + count, 0);
   return (
     <div class="bar" role="img" aria-label={`${label || '0'} of ${figure(total)}`}>

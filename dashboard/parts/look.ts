@@ -1,7 +1,9 @@
+import { type State, stateLabel } from '../../phrases/states.js';
 import type { Exposure } from '../../protocol/coverage.js';
 import type { Verdict } from '../../protocol/forecast.js';
 import type { NodeStatus } from '../../protocol/node.js';
 import type { MemberState, RolloutState } from '../../protocol/rollout.js';
+import { capitalised } from '../wording.js';
 
 export type Tone = 'good' | 'busy' | 'warn' | 'bad' | 'idle';
 
@@ -28,56 +30,58 @@ export interface Look {
   shape: keyof typeof SHAPES;
 }
 
-function look(word: string, tone: Tone, shape: Look['shape']): Look {
-  return { word, tone, shape };
+function look(state: State, tone: Tone, shape: Look['shape']): Look {
+  return { word: capitalised(stateLabel(state)), tone, shape };
 }
 
 export const NODE_LOOKS: Readonly<Record<NodeStatus, Look>> = {
-  patched: look('Patched', 'good', 'square'),
-  transition: look('In transition', 'busy', 'half'),
-  stalled: look('Stalled', 'warn', 'triangle'),
-  failed: look('Failed', 'bad', 'cross'),
-  needs_reboot: look('Needs reboot', 'warn', 'ring'),
-  conflict: look('In conflict', 'bad', 'diamond'),
-  offline: look('Offline', 'idle', 'dash'),
-  unpatched: look('Unpatched', 'idle', 'frame'),
+  patched: look('patched', 'good', 'square'),
+  transition: look('transition', 'busy', 'half'),
+  stalled: look('stalled', 'warn', 'triangle'),
+  failed: look('failed', 'bad', 'cross'),
+  needs_reboot: look('needs_reboot', 'warn', 'ring'),
+  conflict: look('conflict', 'bad', 'diamond'),
+  offline: look('offline', 'idle', 'dash'),
+  unpatched: look('unpatched', 'idle', 'frame'),
 };
+
+/** The nodes that need attention, in the order in which the fleet page lists them. */
+export const TROUBLES: readonly NodeStatus[] = ['stalled', 'failed', 'offline', 'needs_reboot', 'conflict'];
 
 export const ROLLOUT_LOOKS: Readonly<Record<RolloutState, Look>> = {
-  running: look('Running', 'busy', 'play'),
-  paused: look('Paused', 'warn', 'bars'),
-  succeeded: look('Succeeded', 'good', 'tick'),
-  aborted: look('Aborted', 'idle', 'cross'),
-  rolling_back: look('Rolling back', 'warn', 'back'),
-  rolled_back: look('Rolled back', 'idle', 'back'),
+  running: look('running', 'busy', 'play'),
+  paused: look('paused', 'warn', 'bars'),
+  succeeded: look('succeeded', 'good', 'tick'),
+  aborted: look('aborted', 'idle', 'cross'),
+  rolling_back: look('rolling_back', 'warn', 'back'),
+  rolled_back: look('rolled_back', 'idle', 'back'),
 };
 
-/** In the order in which a bar fills. */
 export const MEMBER_LOOKS: Readonly<Record<MemberState, Look>> = {
   patched: NODE_LOOKS.patched,
-  soaking: look('Soaking', 'good', 'ring'),
-  applying: look('Applying', 'busy', 'half'),
+  soaking: look('soaking', 'good', 'ring'),
+  applying: look('applying', 'busy', 'half'),
   rolling_back: ROLLOUT_LOOKS.rolling_back,
   failed: NODE_LOOKS.failed,
   rolled_back: ROLLOUT_LOOKS.rolled_back,
-  skipped: look('Skipped', 'idle', 'diamond'),
-  deferred: look('Deferred', 'idle', 'dash'),
-  pending: look('Pending', 'idle', 'frame'),
+  skipped: look('skipped', 'idle', 'diamond'),
+  deferred: look('deferred', 'idle', 'dash'),
+  pending: look('pending', 'idle', 'frame'),
 };
 
 export const EXPOSURE_LOOKS: Readonly<Record<Exposure, Look>> = {
-  protected: look('Protected', 'good', 'square'),
-  unknown: look('Unknown', 'idle', 'dash'),
-  exposed: look('Exposed', 'bad', 'frame'),
+  protected: look('protected', 'good', 'square'),
+  unknown: look('unknown', 'idle', 'dash'),
+  exposed: look('exposed', 'bad', 'frame'),
 };
 
 export const VERDICT_LOOKS: Readonly<Record<Verdict, Look>> = {
-  ready: look('Ready', 'good', 'tick'),
-  stall: look('Would stall', 'warn', 'triangle'),
-  reject: look('Would reject', 'bad', 'cross'),
+  ready: look('ready', 'good', 'tick'),
+  stall: look('stall', 'warn', 'triangle'),
+  reject: look('reject', 'bad', 'cross'),
   unknown: EXPOSURE_LOOKS.unknown,
 };
 
-export function statesOf<State extends string>(looks: Readonly<Record<State, Look>>): State[] {
-  return Object.keys(looks) as State[];
+export function statesOf<Key extends State>(looks: Readonly<Record<Key, Look>>): Key[] {
+  return Object.keys(looks) as Key[];
 }

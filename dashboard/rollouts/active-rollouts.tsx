@@ -39,11 +39,9 @@ function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
 
 export function ActiveRollouts(): VNode | null {
   const newest = useQuery('listRollouts', { query: { limit: NEWEST } }, ['rollouts']);
-  const byState = [
-    useQuery('listRollouts', { query: { state: 'paused', limit: MOST_SHOWN } }, ['rollouts']),
-    useQuery('listRollouts', { query: { state: 'running', limit: MOST_SHOWN } }, ['rollouts']),
-    useQuery('listRollouts', { query: { state: 'rolling_back', limit: MOST_SHOWN } }, ['rollouts']),
-  ];
+  const byState = ACTIVE_STATES.map((state) =>
+    useQuery('listRollouts', { query: { state, limit: MOST_SHOWN } }, ['rollouts']),
+  );
   // The lists arrive apart, so a rollout that changes state can be in none of these three for a moment.
   // `newest` has the last word, and keeps its card from blinking.
   const lists = [...byState, newest];

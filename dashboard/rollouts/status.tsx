@@ -1,11 +1,12 @@
 import type { VNode } from 'preact';
+import { MEMBER_ORDER } from '../../phrases/states.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
 import type { Counts, Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Badge } from '../parts/badge.js';
 import { Bar, type Segment } from '../parts/figures.js';
 import { Callout } from '../parts/layout.js';
-import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
+import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS } from '../parts/look.js';
 import { Time } from '../parts/time.js';
 
 /** A rollout that stopped by itself is more urgent than one that somebody paused. */
@@ -25,7 +26,7 @@ export function tallyOf({ countsByKernel }: Pick<Rollout, 'countsByKernel'>, key
 }
 
 export function memberSegments(rollout: Rollout): Segment[] {
-  return statesOf(MEMBER_LOOKS).map((state) => ({
+  return MEMBER_ORDER.map((state) => ({
     look: MEMBER_LOOKS[state],
     nodes: tallyOf(rollout, state),
     href: `/rollouts/${rollout.id}?state=${state}#nodes`,
@@ -33,7 +34,7 @@ export function memberSegments(rollout: Rollout): Segment[] {
 }
 
 export function CountsBar({ counts }: { counts: Counts }): VNode {
-  const parts = statesOf(MEMBER_LOOKS).map((state) => ({ look: MEMBER_LOOKS[state], count: counts[state] }));
+  const parts = MEMBER_ORDER.map((state) => ({ look: MEMBER_LOOKS[state], count: counts[state] }));
   return <Bar parts={parts} total={counts.total} />;
 }
 

@@ -1,9 +1,10 @@
 import type { VNode } from 'preact';
+import { MEMBER_ORDER, stateLabel } from '../../phrases/states.js';
 import type { Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Glyph } from '../parts/badge.js';
-import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS, statesOf } from '../parts/look.js';
-import { figure, nodesText } from '../wording.js';
+import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS } from '../parts/look.js';
+import { breakdownText, nodesText } from '../wording.js';
 import { CountsBar, tallyOf } from './status.js';
 
 type Wave = Rollout['waves'][number];
@@ -29,7 +30,7 @@ export function Waves({ rollout }: { rollout: Rollout }): VNode {
     <ol class="waves" aria-label="Waves">
       {rollout.waves.map((wave) => {
         const look = lookOf(wave, rollout);
-        const states = statesOf(MEMBER_LOOKS).filter((state) => wave.counts[state] > 0);
+        const states = MEMBER_ORDER.filter((state) => wave.counts[state] > 0);
         return (
           <li
             key={wave.wave}
@@ -50,7 +51,7 @@ export function Waves({ rollout }: { rollout: Rollout }): VNode {
             <small>
               {nodesText(tallyOf(wave, 'total'))}
               {states.length > 1 &&
-                `: ${states.map((state) => `${figure(wave.counts[state])} ${MEMBER_LOOKS[state].word.toLowerCase()}`).join(', ')}`}
+                `: ${breakdownText(states.map((state) => [wave.counts[state], stateLabel(state)]))}`}
             </small>
           </li>
         );
