@@ -165,11 +165,12 @@ function conclude(builder: PlanBuilder): void {
   const { rollout, counts, now } = builder;
   if (counts.applying > 0 || (counts.soaking === 0 && pendingSoFar(rollout) > 0)) {
     const queued = pendingSoFar(rollout);
-    const more = queued > 0 ? `; ${queued} more wait their turn` : '';
-    builder.wait(
-      'transitions',
-      `Wave ${rollout.wave}: waiting for ${nodes(counts.applying)} to finish applying${more}.`,
-    );
+    const more = queued > 0 ? `, with ${queued} more to follow` : '';
+    const what =
+      counts.applying > 0
+        ? `${nodes(counts.applying)} to finish applying${more}`
+        : `${nodes(queued)} to start`;
+    builder.wait('transitions', `Wave ${rollout.wave}: waiting for ${what}.`);
   } else if (counts.soaking > 0) {
     const until = (rollout.soakEndsAt ?? 0) + rollout.pausedMs;
     builder.wait(

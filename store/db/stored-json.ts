@@ -16,6 +16,14 @@ export function parseStored<Value>(schema: z.ZodType<Value>, json: unknown, what
   );
 }
 
+/** So that an error says which row to look at. */
+function idOf(row: unknown): string {
+  const { id, node } = row as { id?: unknown; node?: unknown };
+  if (typeof node === 'object' && node !== null) return idOf(node);
+  const found = id ?? node;
+  return typeof found === 'string' ? ` (${found})` : '';
+}
+
 /** For a query whose rows hold stored JSON. */
 export async function parseRows<Row>(
   db: Queryable,
@@ -23,5 +31,7 @@ export async function parseRows<Row>(
   what: string,
   query: Sql,
 ): Promise<Row[]> {
-  return (await selectRows<unknown>(db, query)).map((json) => parseStored(row, json, what));
+  return (await selectRows<unknown>(db, query)).map(
+    (json) => row.safeParse(json).data ?? parseStored(row, json, what + idOf(json)),
+  );
 }

@@ -62,7 +62,7 @@ async function lockSpeakers(tx: Queryable, ids: string[]): Promise<Map<string, S
 }
 
 /** Hands nodes to the instances that claim them. Store the batch's reports in the same transaction. */
-export async function settleClaims(tx: Queryable, batch: Claimant[]): Promise<void> {
+export async function applyClaims(tx: Queryable, batch: Claimant[]): Promise<void> {
   if (batch.every(({ claim }) => claim === undefined)) return;
   const speakers = await lockSpeakers(
     tx,

@@ -6,7 +6,7 @@ import { milliseconds, selectRowsWith, sql } from '../db/sql.js';
 import { DUE_CHANNEL } from '../outbox/due-rollouts.js';
 import { toInboxes } from '../outbox/inbox.js';
 import { storeForecasts } from '../preflights/preflights.js';
-import { settleClaims } from './claims.js';
+import { applyClaims } from './claims.js';
 import { WAS_AWAY } from './presence.js';
 import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
 
@@ -110,7 +110,7 @@ async function write(db: Queryable, batch: IncomingReport[]): Promise<Set<string
 
 async function writeUnderLock(tx: Queryable, batch: IncomingReport[]): Promise<Set<string>> {
   await takeDispatchLock(tx, 'alone');
-  await settleClaims(tx, batch);
+  await applyClaims(tx, batch);
   const stored = await write(tx, batch);
   await storeForecasts(
     tx,
