@@ -69,6 +69,7 @@ export function intervene(
 export function deleteNode(db: Database, id: string, actor: string): Promise<void> {
   return changeNode(db, id, async (tx, { name }) => {
     await tx.node.update({ where: { id }, data: { deletedAt: new Date() }, select: { id: true } });
+    await reconsiderNodes(tx, [id], 'all');
     await recordEvents(tx, [{ type: 'node.deleted', actor, message: `${name} was deleted`, node: id }]);
   });
 }
