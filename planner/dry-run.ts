@@ -104,7 +104,7 @@ export function rollbackDryRunOf(
   reached: GrantedNode[],
   history: History,
 ): RollbackDryRun {
-  const back: RolloutFacts = { ...rollout, state: 'rolling_back', mayLoad: false };
+  const back: RolloutFacts = { ...rollout, state: 'rolling_back', mayLoad: false, proved: false };
   const afterwards = history.with(back);
   const nodes = emptyTally();
   const landings = new Map<string, RollbackDryRun['landings'][number]>();

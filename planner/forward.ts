@@ -116,15 +116,17 @@ function dispatch(builder: PlanBuilder, entry: MemberInput): void {
 }
 
 function dispatchDue(builder: PlanBuilder, due: MemberInput[]): void {
+  const ready: MemberInput[] = [];
   for (const entry of due) {
     const placement = placementOf(entry, builder.history, builder.own);
-    const why = builder.online(entry) ? placement.need === 'order' && placement.after : OFFLINE;
-    if (why) builder.defer(entry, why);
+    if (!builder.online(entry)) builder.defer(entry, OFFLINE);
+    else if (placement.need === 'order' && placement.after) builder.giveWay(entry, placement.after);
+    else ready.push(entry);
   }
   // A node that fails at its turn may be the one that halts the rollout.
   const within = (): boolean => builder.counts.failed <= failuresAllowed(builder.rollout);
   let open = true;
-  builder.fillSlots(due.filter(isPending), (entry) => {
+  builder.fillSlots(ready, (entry) => {
     if (open) dispatch(builder, entry);
     if (entry.member.status.state === 'failed') open = within();
   });
@@ -161,9 +163,12 @@ function summary({ counts }: PlanBuilder): string {
 }
 
 /** Says what the rollout waits for, or ends it. */
-function conclude(builder: PlanBuilder): void {
+function conclude(builder: PlanBuilder, due: MemberInput[]): void {
   const { rollout, counts, now } = builder;
-  if (counts.applying > 0 || (counts.soaking === 0 && pendingSoFar(rollout) > 0)) {
+  const behind = due.find((entry) => isPending(entry) && entry.member.status.why?.cause === 'other-rollout');
+  if (behind && counts.applying === 0) {
+    builder.wait('transitions', `Wave ${rollout.wave}: waiting for ${firstLine(behind)}`);
+  } else if (counts.applying > 0 || (counts.soaking === 0 && pendingSoFar(rollout) > 0)) {
     const queued = pendingSoFar(rollout);
     const more = queued > 0 ? `, with ${queued} more to follow` : '';
     const what =
@@ -198,12 +203,10 @@ export function goForward(builder: PlanBuilder, entries: MemberInput[]): void {
   if (snapshot.backlog) return;
   if (snapshot.controlPlaneUp) turnWave(builder, entries);
   if (holdBack(builder, pendingSoFar(rollout))) return;
-  dispatchDue(
-    builder,
-    entries.filter((entry) => isPending(entry) && entry.member.wave <= rollout.wave),
-  );
+  const due = entries.filter((entry) => isPending(entry) && entry.member.wave <= rollout.wave);
+  dispatchDue(builder, due);
   if (builder.counts.failed > failuresAllowed(rollout)) haltOnTrouble(builder, entries);
-  else conclude(builder);
+  else conclude(builder, due);
 }
 
 /** An aborted rollout has no more waves, but its windows and limits hold for the nodes that lose its patch. */

@@ -167,6 +167,15 @@ export class PlanBuilder {
     this.amend(entry, { wave: this.rollout.waveSizes.length });
   }
 
+  /**
+   * Another rollout goes first on the node. Until this one has finished, the node keeps its place in its wave:
+   * were it deferred, the rollout could succeed on its canary alone.
+   */
+  giveWay(entry: MemberInput, why: Why): void {
+    if (this.rollout.finishedAt === null) this.stop(entry, { state: 'pending', why });
+    else this.defer(entry, why);
+  }
+
   setGrant(input: NodeInput, state: GrantState | null, rollout = this.rollout.id): void {
     const { [rollout]: before = null, ...others } = input.grants;
     if (before === state) return;
@@ -174,6 +183,8 @@ export class PlanBuilder {
     const { id } = input.node;
     this.plan.grants.set(id, { ...this.plan.grants.get(id), [rollout]: state });
     if (state === null || state === 'suspended' || state === 'stuck') this.tell(input, 'all');
+    // A rollout that waits for this node must learn that it has gone offline.
+    else if (state === 'owed') this.tell(input, 'open');
   }
 
   /** Gives the node a new order for the kernel that it runs now, and the standing grants that come with it. */

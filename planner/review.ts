@@ -69,7 +69,7 @@ function place(builder: PlanBuilder, entry: MemberInput): void {
     // An order that it had taken may still report harm when it returns.
     if (state !== 'patched') return;
   } else if (placement.after) {
-    builder.defer(entry, placement.after);
+    builder.giveWay(entry, placement.after);
   } else {
     builder.stop(entry, { state: 'pending', why: state === 'patched' ? LOST : null });
   }

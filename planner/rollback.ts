@@ -6,7 +6,7 @@ import { onAnotherKernel, whyOf } from './review.js';
 import { enter } from './rollout-state.js';
 import { DEPARTING_GRANTS, grantedStack, landingStack, type Resolution } from './stack/grants.js';
 import { loadedOn, presentOn } from './stack/node-facts.js';
-import { after } from './stack/placement.js';
+import { after, hasUnreadTrouble } from './stack/placement.js';
 import { hasOutlivedWithdrawal, namesOf } from './stack/stack.js';
 
 // A rollback takes a grant away and computes the node's stack again, so the node lands on whatever is left.
@@ -120,11 +120,8 @@ function reviewQueued(builder: PlanBuilder, entry: MemberInput): void {
   if (!builder.online(entry))
     return builder.snapshot.controlPlaneUp ? postpone(builder, entry, OWED) : undefined;
 
-  const other =
-    order?.watched &&
-    order.rollback &&
-    !ordered &&
-    builder.history.rollouts.find(({ id }) => id === order.rollout);
+  const waits = order?.watched && ((order.rollback && !ordered) || hasUnreadTrouble(entry));
+  const other = waits && builder.history.rollouts.find(({ id }) => id === order.rollout);
   if (other && other.id !== builder.own.id) return postpone(builder, entry, after(other));
   // It may be loading, though its report does not show it yet.
   const busy = node.report.order?.state === 'accepted' || node.report.order?.state === 'converging';

@@ -48,10 +48,17 @@ export function mayLoad(rollout: RolloutRecord): boolean {
 
 export function factsOf(rollout: RolloutRecord): RolloutFacts {
   const { id, patch, startedAt, selector, policy, state } = rollout;
-  return { id, patch, startedAt, selector, policy, state, mayLoad: mayLoad(rollout) };
+  const proved =
+    state === 'succeeded' && rollout.approvalWaves.every((wave) => rollout.approved.includes(wave));
+  return { id, patch, startedAt, selector, policy, state, mayLoad: mayLoad(rollout), proved };
 }
 
 /** Older rollouts leave nodes to a standing one, so they must look at those again when it stops loading. */
 export function stopsLeading(before: RolloutRecord, after: RolloutRecord): boolean {
   return before.finishedAt !== null && mayLoad(before) && (!mayLoad(after) || after.state !== before.state);
+}
+
+/** Every other rollout waits for a rollback, so they must look at its nodes again when it is cut short. */
+export function stopsGoingBack(before: RolloutRecord, after: RolloutRecord): boolean {
+  return before.state === 'rolling_back' && after.state === 'aborted';
 }

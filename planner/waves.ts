@@ -85,7 +85,7 @@ export function openRollout(
   earlier: History,
 ): Opening {
   const { patch, policy, startedAt: now } = terms;
-  const own: RolloutFacts = { ...terms, state: 'running', mayLoad: true };
+  const own: RolloutFacts = { ...terms, state: 'running', mayLoad: true, proved: false };
   const history = earlier.with(own);
   const fresh: NodeFacts[] = [];
   // A node that already runs the patch would be a canary that tests nothing.

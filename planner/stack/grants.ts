@@ -10,7 +10,7 @@ import { EMPTY_STACK, type Grant, passOver, type Stack, whyPassedOver, withGrant
 // A grant says that a rollout has reached a node. A node holds grants from many rollouts, and none owns it.
 // - Any rollout's order keeps a granted patch that the node runs. A rollback's grants count for nothing.
 // - An order loads its own rollout's patch, and those of older rollouts that have proved them: on this node,
-//   or by succeeding. A node that such a standing rollout selects gains its grant with the order.
+//   or by succeeding with every approval. A node that such a rollout selects gains its grant with the order.
 // - A patch of a newer or a paused rollout waits for that rollout's own order.
 
 /**
@@ -125,7 +125,7 @@ function resolve(input: GrantedNode, history: History, mayLoad: MayLoad, keepsFo
 }
 
 function isProved(rollout: RolloutFacts, held: boolean): boolean {
-  return held ? rollout.mayLoad : rollout.state === 'succeeded';
+  return held ? rollout.mayLoad : rollout.proved;
 }
 
 /** What the node should run by the grants that it has. */
@@ -158,6 +158,6 @@ export function outlook(input: GrantedNode, history: History, by: RolloutFacts):
 export function landingStack(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
   const leaving = { ...input, grants: { ...input.grants, [by.id]: 'leaving' as const } };
   const mayLoad: MayLoad = (rollout, held) =>
-    isOlder(rollout, by) ? held || rollout.state === 'succeeded' : held && rollout.mayLoad;
+    isOlder(rollout, by) ? held || rollout.proved : held && rollout.mayLoad;
   return resolve(leaving, history, mayLoad, false);
 }

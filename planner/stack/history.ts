@@ -14,6 +14,8 @@ export interface RolloutFacts {
   state: RolloutState;
   /** False while it is paused or going back, or was aborted and has had a failure since. */
   mayLoad: boolean;
+  /** It has succeeded and lacks no approval, so another rollout's order may bring its patch to a new node. */
+  proved: boolean;
 }
 
 export function selects({ selector }: Pick<RolloutFacts, 'selector'>, labels: Labels): boolean {

@@ -33,10 +33,16 @@ export function after({ id, patch, state }: RolloutFacts): Why {
   return { cause: 'other-rollout', reason: `${doing} (${id}) goes first on this node.` };
 }
 
+/** A new order would wipe the failure or the reboot from the node's report before its rollout had read it. */
+export function hasUnreadTrouble({ node, order }: GrantedNode): boolean {
+  if (!order?.watched || node.acceptedOrder !== order.id) return false;
+  return node.report.order?.state === 'failed' || node.acceptedBoot !== node.report.bootId;
+}
+
 function goesFirst(input: GrantedNode, history: History, own: RolloutFacts, ahead: Resolution): Why | null {
   const { node, grants, order } = input;
   // A newer rollout's order can carry this patch only if it has been proved.
-  const carried = own.state === 'succeeded' || grants[own.id] === 'held';
+  const carried = own.proved || (grants[own.id] === 'held' && own.state !== 'running');
   const missing = namesOf(ahead).filter((name) => !node.inForce.includes(name));
   const mustLoad = (other: RolloutFacts): boolean =>
     missing.includes(other.patch) &&
@@ -45,6 +51,7 @@ function goesFirst(input: GrantedNode, history: History, own: RolloutFacts, ahea
   const first = history.rollouts.findLast((other) => {
     if (other.id === own.id) return false;
     if (BACKWARD_STATES.includes(other.state)) return (grants[other.id] ?? 'stuck') !== 'stuck';
+    if (order?.rollout === other.id && hasUnreadTrouble(input)) return true;
     if (order?.watched && order.rollout === other.id && (order.rollback || isOlder(own, other))) return true;
     return carried && isOlder(own, other) && missing.includes(own.patch) && mustLoad(other);
   });
@@ -80,7 +87,7 @@ export function placementOf(input: GrantedNode, history: History, own: RolloutFa
     return {
       need: 'replaced',
       why,
-      gains: own.state === 'succeeded' && ahead.gained.some(({ id }) => id === own.id),
+      gains: own.proved && ahead.gained.some(({ id }) => id === own.id),
     };
   }
   if (!(own.id in grants) && !selects(own, node.labels)) return { need: 'skip', why: UNSELECTED };

@@ -2,7 +2,7 @@ import * as z from 'zod';
 import { availableActions } from '../../planner/actions.js';
 import { countsOf, MemberCounts } from '../../planner/member-counts.js';
 import type { RolloutRecord, RolloutStatus } from '../../planner/rollout-record.js';
-import { stopsLeading } from '../../planner/rollout-state.js';
+import { stopsGoingBack, stopsLeading } from '../../planner/rollout-state.js';
 import { emptyTally, type Tally } from '../../protocol/kernel-kind.js';
 import { Policy } from '../../protocol/policy.js';
 import { notFound } from '../../protocol/problem.js';
@@ -85,7 +85,7 @@ export function toColumns(record: RolloutRecord): PlannerColumns {
   };
 }
 
-/** Stores a change to a locked rollout. If others had left nodes to it and it stops loading, they take those up. */
+/** Stores a change to a locked rollout. If others had left nodes to it and it stops, they take those up. */
 export async function writeRollout(
   tx: Queryable,
   before: RolloutRecord,
@@ -93,6 +93,8 @@ export async function writeRollout(
 ): Promise<void> {
   const { id } = after;
   await tx.rollout.updateMany({ where: { id }, data: toColumns(after) });
+  if (stopsGoingBack(before, after))
+    await reconsider(tx, sql`SELECT node_id FROM grants WHERE rollout_id = ${id}::uuid`, 'open', id);
   if (!stopsLeading(before, after)) return;
   const waiting = sql`
     SELECT node_id FROM rollout_nodes
