@@ -6,7 +6,15 @@ import { pollUntil } from './operator/retry.js';
 import type { Output } from './terminal.js';
 import { fields, isInteractive, type Line, paragraphs, print, toned } from './views/layout.js';
 import { LiveRegion } from './views/live-region.js';
-import { blockerLines, countsText, nextStep, progressLines, reasonText, waveLines } from './views/rollout.js';
+import { stillRunningLead } from './views/rollback.js';
+import {
+  blockerLines,
+  nextStep,
+  progressLines,
+  reasonText,
+  summaryText,
+  waveLines,
+} from './views/rollout.js';
 import { timeText } from './views/wording.js';
 
 const MAX_BLOCKER_GROUPS = 5;
@@ -35,7 +43,13 @@ function terminalDisplay(output: Output): Display {
   return {
     show({ rollout, blockers }) {
       const next = fields({ Next: hasStopped(rollout) ? null : nextStep(rollout) });
-      frame = paragraphs(progressLines(rollout), waveLines(rollout), blockerLines(blockers), next);
+      frame = paragraphs(
+        stillRunningLead(rollout),
+        progressLines(rollout),
+        waveLines(rollout),
+        blockerLines(blockers),
+        next,
+      );
       region.draw(frame);
     },
     warn: (message) => region.draw(paragraphs(frame, [[toned('warn', message)]])),
@@ -52,7 +66,7 @@ function logDisplay(output: Output): Display {
   const log = (line: Line): void => print([[`${timeText(Date.now())} `, ...line]], output);
   return {
     show({ rollout, blockers }) {
-      const [counts, reason, next] = [countsText(rollout), reasonText(rollout), nextStep(rollout)];
+      const [counts, reason, next] = [summaryText(rollout), reasonText(rollout), nextStep(rollout)];
       const phase = `${rollout.state} ${rollout.wave} ${rollout.waiting?.for}`;
       if (phase !== last.phase || (counts !== last.counts && Date.now() - last.at >= COUNTS_EVERY_MS)) {
         log([

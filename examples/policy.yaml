@@ -6,3 +6,4 @@ transitionTimeout: 5s
 onStall: wait
 maxFailures: 0
 onFailure: pause
+unrelatedPatches: keep # skip a node on which the patch would reopen a CVE

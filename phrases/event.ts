@@ -9,3 +9,8 @@ export function unquotedReason({ message, reason }: AuditEvent): string | null {
 export function actorText(actor: string): string {
   return actor.replace(/^token:/, '');
 }
+
+/** A node has lost protection, which must stand out among its routine events. */
+export function isLoss({ type }: AuditEvent): boolean {
+  return type === 'node.cve_reopened';
+}

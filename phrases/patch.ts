@@ -1,4 +1,5 @@
 import type { PatchState } from '../protocol/livepatch.js';
+import type { Build } from '../protocol/patch.js';
 
 export const FUNCTIONS_UNKNOWN = 'Its functions are not known until a node has loaded it.';
 export const NO_BUILDS = 'It has no builds, so only simulated nodes can load it.';
@@ -14,4 +15,8 @@ export function functionText({ name, sympos = 0 }: { name: string; sympos?: numb
 
 export function systemStatesText(states: PatchState[] | null): string | null {
   return states?.map(({ id, version }) => `${id} (version ${version})`).join(', ') || null;
+}
+
+export function flawText({ release, arch, flaw }: Build): string {
+  return `The build for ${release} on ${arch} is loaded on no more nodes. ${flaw}`;
 }

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import { unquotedReason } from '../../phrases/event.js';
+import { isLoss, unquotedReason } from '../../phrases/event.js';
 import type { Client } from '../../protocol/client.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import type { Page } from '../../protocol/page.js';
-import { retry, withTimeout } from '../operator/retry.js';
 import { nodeId, rolloutId } from '../operator/references.js';
+import { retry, withTimeout } from '../operator/retry.js';
 import { sessionAction, collect, listCommand, type Paging, type Session } from '../operator/session.js';
 import { safeLine } from '../terminal.js';
-import { columns, type Line, print, table } from '../views/layout.js';
+import { columns, type Line, print, table, toned } from '../views/layout.js';
 import { timeText } from '../views/wording.js';
 
 const CATCH_UP_PAGE = 100;
@@ -22,7 +22,12 @@ type EventSource = (paging: Paging) => Promise<Page<AuditEvent>>;
 function rowOf(event: AuditEvent): Line {
   const message = event.kernel === 'in-process' ? `${event.message} [simulated]` : event.message;
   const reason = unquotedReason(event);
-  return [timeText(event.at), event.type, event.actor, reason === null ? message : `${message} (${reason})`];
+  return [
+    timeText(event.at),
+    toned(isLoss(event) ? 'bad' : undefined, event.type),
+    event.actor,
+    reason === null ? message : `${message} (${reason})`,
+  ];
 }
 
 /** Reads back, newest first, to a page that ends in an event already seen. */

@@ -1,12 +1,12 @@
 import { createInterface } from 'node:readline';
 import type { Command } from 'commander';
 import { kindText } from '../../phrases/node.js';
-import { ForceInput, type Node } from '../../protocol/node.js';
+import { ForceInput, type Node, type NodeDetail } from '../../protocol/node.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { checked } from '../flags.js';
 import { type FilterFlags, addFilterFlags, filterOf } from '../operator/node-filter.js';
-import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { nodeId } from '../operator/references.js';
+import { pollUntil, timeoutOption, waitAtMost } from '../operator/retry.js';
 import {
   sessionAction,
   listCommand,
@@ -31,7 +31,7 @@ interface ActionFlags {
   timeout: string;
 }
 
-async function findNode({ client }: Session, reference: string): Promise<Node> {
+async function findNode({ client }: Session, reference: string): Promise<NodeDetail> {
   return client.call('getNode', { params: { id: await nodeId(client, reference) } });
 }
 
@@ -43,9 +43,9 @@ function list(session: Session, flags: FilterFlags): Promise<void> {
   );
 }
 
-async function show(session: Session, reference: string): Promise<void> {
+async function show(session: Session, reference: string, { all }: { all?: boolean }): Promise<void> {
   const node = await findNode(session, reference);
-  session.show(node, nodeView(node));
+  session.show(node, nodeView(node, all));
 }
 
 async function remove(session: Session, reference: string): Promise<void> {
@@ -149,9 +149,13 @@ export function register(program: Command): void {
       'node list --status stalled',
     ]),
   ).action(sessionAction(list));
-  serverCommand(group.command('show <node>'), "Show its patches and its blockers' stacks", [
-    'node show db-7',
-  ]).action(sessionAction(show));
+  serverCommand(
+    group.command('show <node>'),
+    "Show its patches, why it should run them, and its blockers' stacks",
+    ['node show db-7'],
+  )
+    .option('--all', 'list every patch that was replaced, and not only the newest')
+    .action(sessionAction(show));
   action('signal', 'Send SIGSTOP and SIGCONT to its blocking user tasks', 'db-7 --wait')
     .addOption(reasonOption())
     .action(sessionAction(transitionAction('signalNode')));

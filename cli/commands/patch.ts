@@ -57,6 +57,7 @@ export function register(program: Command): void {
   serverCommand(group.command('add'), 'Add a patch and its modules; repeating it adds only what is new', [
     'patch add fix.ko --cve CVE-2024-1086',
     'patch add 6.1/fix.ko.xz 6.12/fix.ko.zst --name fix-2 --supersedes fix',
+    'patch add fix-3.ko --supersedes fix-2 --allow-drops --drop-cve CVE-2024-1086',
     'patch add fix.yaml',
   ])
     .argument('<file...>', 'modules (.ko, .ko.xz, .ko.gz, .ko.zst), and at most one YAML or JSON patch file')
@@ -65,6 +66,13 @@ export function register(program: Command): void {
     .option('--description <text>', 'what it is for', checked(Prose))
     .option('--supersedes <name>', 'the patch that it follows', checked(Name))
     .option('--allow-drops', 'it is meant to drop functions or states of the patch that it follows')
+    .addOption(
+      repeatableOption(
+        '--drop-cve <id>',
+        'with --allow-drops: an inherited CVE that it gives up; you vouch for the others',
+        parseCves,
+      ),
+    )
     .option('--stacked', 'it does not replace earlier patches; needed only if the module does not say')
     .action(sessionAction(addPatch));
 

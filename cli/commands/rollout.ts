@@ -11,17 +11,19 @@ import {
   type RolloutInput,
   type RolloutQuery,
   RolloutState,
+  type StillRunning,
 } from '../../protocol/rollout.js';
 import { ROUTES } from '../../protocol/routes.js';
 import { type Labels, line, Name } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { isDocumentPath, readDocument } from '../files/document.js';
 import { checked, wholeNumber } from '../flags.js';
-import { retry, timeoutOption, waitAtMost } from '../operator/retry.js';
 import { rolloutId } from '../operator/references.js';
+import { retry, timeoutOption, waitAtMost } from '../operator/retry.js';
 import {
   sessionAction,
   choiceOption,
+  collect,
   listCommand,
   reasonOption,
   selectorOption,
@@ -32,6 +34,12 @@ import {
 import { followRollout, hasStopped } from '../rollout-progress.js';
 import { safeLine } from '../terminal.js';
 import { fields, paragraphs, table } from '../views/layout.js';
+import {
+  rollbackDryRunView,
+  stillRunningLead,
+  stillRunningLines,
+  stillRunningTable,
+} from '../views/rollback.js';
 import { causeLines, dryRunView, nextStep, reasonText, rolloutTable, rolloutView } from '../views/rollout.js';
 import { orDash, stateCell, tallyText, timeText } from '../views/wording.js';
 
@@ -53,13 +61,28 @@ interface StartFlags extends WaitFlags {
   idempotencyKey?: string;
 }
 
-function failureText(rollout: Rollout, goal: RolloutState, strict: boolean): string | null {
+async function stillRunningIn({ client }: Session, { id, stillRunning }: Rollout): Promise<StillRunning[]> {
+  if (!stillRunning) return [];
+  const { items } = await collect((query) =>
+    retry((signal) => client.call('listStillRunning', { params: { id }, query, signal }), {}),
+  );
+  return items;
+}
+
+function failureText(
+  rollout: Rollout,
+  left: StillRunning[],
+  goal: RolloutState,
+  strict: boolean,
+): string | null {
   const { state, counts } = rollout;
   if (state !== goal)
     return `The rollout is ${state}: ${safeLine(reasonText(rollout) ?? 'no reason was given')}`;
   if (goal === 'rolled_back') {
-    if (counts.failed > 0) return 'The rollback ended, but not every node could go back.';
-    return strict && counts.deferred > 0 ? 'The rollback ended, but some nodes are offline.' : null;
+    // An offline node goes back by itself. Any other needs an operator.
+    if (left.some(({ cause }) => cause !== 'offline'))
+      return 'The rollback ended, but not every node could go back.';
+    return strict && left.length > 0 ? 'The rollback ended, but some nodes are offline.' : null;
   }
   if (counts.patched === 0) return 'The rollout ended, but it patched no node.';
   return strict && counts.patched < counts.total
@@ -72,9 +95,14 @@ async function waitFor(session: Session, id: string, goal: RolloutState, flags: 
   const follow = (signal?: AbortSignal): Promise<Rollout> => followRollout(client, id, { output, signal });
   const rollout = await waitAtMost(flags.timeout, `rollout ${id}`, follow, hasStopped);
   const causes = await retry((signal) => client.call('listCauses', { params: { id }, signal }), {});
-  const ending = paragraphs(causeLines(causes.items), fields({ Next: nextStep(rollout) }));
+  const left = await stillRunningIn(session, rollout);
+  const ending = paragraphs(
+    stillRunningLines(rollout, left),
+    causeLines(causes.items),
+    fields({ Next: nextStep(rollout) }),
+  );
   session.show(rollout, ending.length > 0 ? [[], ...ending] : []);
-  const trouble = failureText(rollout, goal, flags.strict === true);
+  const trouble = failureText(rollout, left, goal, flags.strict === true);
   if (trouble !== null) throw new CommandFailure(trouble, EXIT.trouble);
 }
 
@@ -120,7 +148,8 @@ async function show(session: Session, reference: string): Promise<void> {
     client.call('listBlockers', { params }),
   ]);
   const whole = { ...rollout, causes: causes.items, blockers: blockers.items };
-  session.show(whole, rolloutView(rollout, causes.items, blockers.items));
+  const left = session.json ? [] : stillRunningLines(rollout, await stillRunningIn(session, rollout));
+  session.show(whole, paragraphs(left, rolloutView(rollout, causes.items, blockers.items)));
 }
 
 async function wait(session: Session, reference: string, flags: WaitFlags): Promise<void> {
@@ -155,6 +184,15 @@ async function nodes(session: Session, reference: string, { state, wave }: Membe
   );
 }
 
+async function stillRunning(session: Session, reference: string): Promise<void> {
+  const params = { id: await rolloutId(session.client, reference, 'read') };
+  await session.showList(
+    'nodes',
+    (query) => session.client.call('listStillRunning', { params, query }),
+    stillRunningTable,
+  );
+}
+
 async function history(session: Session, reference: string): Promise<void> {
   const params = { id: await rolloutId(session.client, reference, 'read') };
   await session.showList(
@@ -178,17 +216,29 @@ function registerAction(group: Command, action: RolloutAction): void {
   async function act(
     session: Session,
     reference: string,
-    flags: WaitFlags & { reason?: string },
+    flags: WaitFlags & { reason?: string; dryRun?: boolean },
   ): Promise<void> {
     const id = await rolloutId(session.client, reference, 'change');
+    if (flags.dryRun) {
+      const dryRun = await session.client.call('dryRunRollback', { params: { id }, body: {} });
+      return session.show(dryRun, rollbackDryRunView(dryRun));
+    }
     const rollout = await session.client.call(action, { params: { id }, body: { reason: flags.reason } });
     if (flags.wait) return waitFor(session, id, action === 'rollback' ? 'rolled_back' : 'succeeded', flags);
-    session.show(rollout, [[`Rollout ${id} of ${rollout.patch} is `, stateCell(rollout.state), '.']]);
+    session.show(rollout, [
+      ...stillRunningLead(rollout),
+      [`Rollout ${id} of ${rollout.patch} is `, stateCell(rollout.state), '.'],
+    ]);
   }
 
   const examples = [`rollout ${action} fix --reason 'INC-1234'`];
   const command = serverCommand(group.command(`${action} <rollout>`), ROUTES[action].summary, examples);
   command.addOption(reasonOption()).action(sessionAction(act));
+  if (action === 'rollback')
+    command.option(
+      '--dry-run',
+      'show which CVEs would reopen and what each node would run, and change nothing',
+    );
   if (action !== 'pause' && action !== 'abort')
     addWaitFlags(command.option('-w, --wait', 'follow it until it stops'));
 }
@@ -197,6 +247,7 @@ export function register(program: Command): void {
   const group = withExamples(program.command('rollout'), [
     'rollout start fix --wait',
     'rollout show fix',
+    'rollout rollback fix --dry-run',
     'rollout rollback fix --wait',
   ]).description("Start, follow and stop rollouts. A <rollout> is an id, or its patch's name.");
 
@@ -210,7 +261,10 @@ export function register(program: Command): void {
       .addOption(selectorOption())
       .option('--policy <name|file>', 'a stored policy, or a YAML or JSON file')
       .addOption(reasonOption())
-      .option('--dry-run', 'show the waves and the nodes left out, and start nothing')
+      .option(
+        '--dry-run',
+        'show the CVEs that would reopen and close, the waves and the nodes left out, and start nothing',
+      )
       .option(
         '--idempotency-key <key>',
         'a repeat with the same key gives the same rollout',
@@ -244,6 +298,12 @@ export function register(program: Command): void {
     .addOption(choiceOption('--state <state>', 'only in this state', MemberState))
     .option('--wave <n>', 'only in this wave', wholeNumber(1, 1000))
     .action(sessionAction(nodes));
+
+  listCommand(
+    group.command('still-running <rollout>'),
+    'List the nodes that may still run a rolled-back patch',
+    ['rollout still-running fix'],
+  ).action(sessionAction(stillRunning));
 
   serverCommand(group.command('history <rollout>'), 'List how many nodes were patched over time', [
     'rollout history fix',

@@ -21,6 +21,7 @@ export interface AddFlags {
   supersedes?: string;
   stacked?: boolean;
   allowDrops?: boolean;
+  dropCve: string[];
 }
 
 type SignedModule = LocalModule & { signatures: BuildSignature[] };
@@ -91,7 +92,11 @@ async function readInputs(
     supersedes: flags.supersedes ?? file.supersedes,
     replace: replaceOf(flags.stacked ? false : file.replace, modules),
     allowDrops: flags.allowDrops ?? file.allowDrops,
+    // An empty list vouches for every CVE, so it is sent only if the file says so.
+    dropCves:
+      flags.dropCve.length > 0 ? [...new Set([...(file.dropCves ?? []), ...flags.dropCve])] : file.dropCves,
   };
+  if (flags.dropCve.length > 0 && !wanted.allowDrops) throw invalid('--drop-cve needs --allow-drops.');
   return { wanted, modules };
 }
 
@@ -101,6 +106,7 @@ function ensureSame(patch: Patch, wanted: WantedPatch): void {
     (field) => wanted[field] !== undefined && !isDeepStrictEqual(wanted[field], patch[field]),
   );
   if (!wanted.cves.every((cve) => patch.cves.includes(cve))) differing.push('cves');
+  if (wanted.dropCves?.some((cve) => !patch.droppedCves.includes(cve))) differing.push('dropCves');
   if (differing.length === 0) return;
   const message = `The patch "${patch.name}" exists, and differs in: ${differing.join(', ')}. Delete it, or give another --name.`;
   throw new CommandFailure(message, EXIT.conflict);

@@ -2,8 +2,9 @@ import { shortTaskText } from '../../phrases/blocker.js';
 import { FOREIGN_PATCH, kindText, labelsText, loadedState } from '../../phrases/node.js';
 import { agoText } from '../../phrases/time.js';
 import type { Blocker } from '../../protocol/blocker.js';
-import type { Node } from '../../protocol/node.js';
+import type { Node, NodeDetail } from '../../protocol/node.js';
 import { type LoadedPatch, patchesInForce } from '../../protocol/report.js';
+import { grantsView } from './grants.js';
 import { type Cell, columns, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
 import { funcsText } from './patch.js';
 import { orDash, stateCell, switchedText } from './wording.js';
@@ -68,7 +69,7 @@ function orderLines({ order, desired }: Node): Line[] {
   ];
 }
 
-export function nodeView(node: Node): Line[] {
+export function nodeView(node: NodeDetail, all = false): Line[] {
   const alarm = (text: string | null): Cell | null => (text === null ? null : toned('bad', text));
   return paragraphs(
     fields({
@@ -87,6 +88,7 @@ export function nodeView(node: Node): Line[] {
     titled('Patches', node.patches.flatMap(loadedLines)),
     titled('Order', orderLines(node)),
     titled('Transition', transitionLines(node)),
+    grantsView(node, all),
     titled(
       'Quarantined',
       node.quarantined.map(({ patch, reason }) => [`${patch}: ${reason}`]),

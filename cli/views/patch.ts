@@ -1,4 +1,5 @@
 import {
+  flawText,
   FUNCTIONS_UNKNOWN,
   functionText,
   NO_BUILDS,
@@ -48,6 +49,8 @@ export function patchView(patch: Patch): Line[] {
       Description: patch.description?.replace(/\s*\n\s*/g, ' ') ?? null,
       CVEs: patch.cves.join(', ') || 'none',
       Supersedes: patch.supersedes,
+      'Dropped CVEs': patch.droppedCves.length > 0 ? toned('warn', patch.droppedCves.join(', ')) : null,
+      'Dropped functions': patch.droppedFunctions.join(' ') || null,
       States: systemStatesText(patch.states),
       Withdrawn:
         withdrawn && toned('bad', `${agoText(withdrawn.at)}: ${withdrawn.reason ?? 'no reason given'}`),
@@ -55,6 +58,7 @@ export function patchView(patch: Patch): Line[] {
     }),
     objectTable(patch.objects),
     builds.length > 0 ? buildTable(builds) : [[NO_BUILDS]],
+    builds.filter(({ flaw }) => flaw).map((build) => [toned('bad', flawText(build))]),
   );
 }
 

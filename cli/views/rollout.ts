@@ -1,18 +1,20 @@
 import { wholePercent } from '../../phrases/counts.js';
 import { kindText, selectorText } from '../../phrases/node.js';
+import { stillRunningText } from '../../phrases/rollback.js';
 import { onFailureText, waitsForText, waveText } from '../../phrases/rollout.js';
 import { MEMBER_ORDER } from '../../phrases/states.js';
 import { agoText, timeLeftText } from '../../phrases/time.js';
 import { addToTally, emptyTally, KernelKind, type Tally } from '../../protocol/kernel-kind.js';
-import {
-  type BlockerGroup,
-  type CauseGroup,
-  type Counts,
-  type DryRun,
-  type MemberState,
-  type Rollout,
+import type {
+  BlockerGroup,
+  CauseGroup,
+  Counts,
+  DryRun,
+  MemberState,
+  Rollout,
 } from '../../protocol/rollout.js';
 import { ACTIVE_STATES, BACKWARD_STATES, FORWARD_STATES } from '../../protocol/states.js';
+import { cveChangeLines } from './cve-changes.js';
 import { type Cell, fields, type Line, paragraphs, table, titled, toned } from './layout.js';
 import { breakdownText, examplesText, nodesText, stateCell, tallyText, toneOf } from './wording.js';
 
@@ -66,6 +68,12 @@ export function countsText({ countsByKernel }: Pick<Rollout, 'countsByKernel'>):
     return states ? [`${states} (${kindText(kind)})`] : [];
   });
   return kinds.join('; ') || 'no nodes';
+}
+
+/** For one line of a list or a log: what a rollback has left behind comes first. */
+export function summaryText(rollout: Rollout): string {
+  const left = stillRunningText(rollout, nodesText);
+  return left === null ? countsText(rollout) : `${left}; ${countsText(rollout)}`;
 }
 
 export function reasonText({ waiting, reason }: Rollout): string | null {
@@ -148,14 +156,15 @@ export function rolloutTable(rollouts: Rollout[]): Line[] {
       waveText(rollout),
       agoText(rollout.createdAt),
       selectorText(rollout.selector),
-      countsText(rollout),
+      summaryText(rollout),
     ]),
   );
 }
 
-export function dryRunView({ patch, policy, nodes, waves, leftOut }: DryRun): Line[] {
+export function dryRunView({ patch, policy, nodes, waves, leftOut, ...cves }: DryRun): Line[] {
   return paragraphs(
     [[`Dry run of ${patch} on ${nodesText(nodes)}. Nothing was started.`]],
+    cveChangeLines(cves),
     table(
       ['WAVE', 'NODES', 'APPROVAL', 'FIRST NODES', 'RELEASES'],
       waves.map((wave) => [

@@ -11,6 +11,7 @@ import { Stamp, Time } from '../parts/time.js';
 import { navigate } from '../state/address.js';
 import { useQuery } from '../state/query.js';
 import { useSession } from '../state/session.js';
+import { Grants } from './grants.js';
 import { PatchStack } from './patch-stack.js';
 import { TransitionCard } from './transition-card.js';
 import { Warnings } from './warnings.js';
@@ -44,7 +45,7 @@ function Details({ node }: { node: Node }): VNode {
           Kind: node.kernel === 'linux' ? 'A real Linux kernel' : 'A simulated (in-process) kernel',
           Labels: Object.keys(node.labels).length > 0 && <LabelLinks labels={node.labels} />,
           'Told to run': node.desired && <PatchLinks names={node.desired} none="no patch" />,
-          Rollout: node.rollout && <a href={`/rollouts/${node.rollout}`}>Open its rollout</a>,
+          Rollout: node.rollout && <a href={`/rollouts/${node.rollout}`}>Open its newest rollout</a>,
           Agent: node.agentVersion,
           Enrolled: <Stamp at={node.enrolledAt} />,
           'Node id': <code>{node.id}</code>,
@@ -74,6 +75,7 @@ export function NodePage({ id }: { id: string }): VNode {
           </PageHead>
           <Warnings node={node} />
           {node.transition && <TransitionCard node={node} transition={node.transition} />}
+          <Grants node={node} />
           <PatchStack patches={node.patches} />
           <div class="columns">
             <RecentEvents title="History" about={{ node: id }} />

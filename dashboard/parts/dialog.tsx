@@ -13,6 +13,8 @@ interface DialogProps {
   danger?: boolean;
   /** Text that must be typed before it can be done. */
   mustType?: string;
+  /** Holds the button back, until the dialog shows what it would do. */
+  waiting?: boolean;
   /** Returns the words to announce. If it throws, the dialog stays open with what was entered. */
   submit(form: FormData): Promise<string>;
   children: ComponentChildren;
@@ -26,7 +28,7 @@ function Dialog(props: DialogProps & { onClose(): void }): VNode {
     if (!dialog.current?.open) announceFailure(`${props.title} failed.`)(error);
   });
   const [typed, setTyped] = useState('');
-  const locked = props.mustType !== undefined && typed.trim() !== props.mustType.trim();
+  const locked = props.waiting || (props.mustType !== undefined && typed.trim() !== props.mustType.trim());
   useLayoutEffect(() => dialog.current?.showModal(), []);
 
   function submit(form: FormData): void {

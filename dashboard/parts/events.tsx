@@ -1,8 +1,9 @@
 import type { VNode } from 'preact';
-import { actorText, unquotedReason } from '../../phrases/event.js';
+import { actorText, isLoss, unquotedReason } from '../../phrases/event.js';
 import type { AuditEvent, EventQuery } from '../../protocol/event.js';
 import { hrefWith } from '../state/address.js';
 import { useQuery } from '../state/query.js';
+import { Glyph } from './badge.js';
 import { Card, Empty } from './layout.js';
 import { Loaded } from './loaded.js';
 import { Time } from './time.js';
@@ -13,6 +14,11 @@ export function EventText({ event }: { event: AuditEvent }): VNode {
   const reason = unquotedReason(event);
   return (
     <>
+      {isLoss(event) && (
+        <>
+          <Glyph look={{ tone: 'bad', shape: 'cross' }} />{' '}
+        </>
+      )}
       <bdi>{event.message}</bdi>
       {event.kernel === 'in-process' && <span class="muted"> (simulated)</span>}
       {reason && <q class="muted">{reason}</q>}

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { FUNCTIONS_UNKNOWN, NO_BUILDS, systemStatesText } from '../../phrases/patch.js';
+import { flawText, FUNCTIONS_UNKNOWN, NO_BUILDS, systemStatesText } from '../../phrases/patch.js';
 import type { Patch } from '../../protocol/patch.js';
 import { DialogButton, ReasonField } from '../parts/dialog.js';
 import { RecentEvents } from '../parts/events.js';
@@ -126,6 +126,10 @@ function Contents({ patch }: { patch: Patch }): VNode {
             CVEs: patch.cves.length > 0 && <CveLinks ids={patch.cves} />,
             Kind: patch.replace ? 'Cumulative: it replaces earlier patches' : 'Stacked on earlier patches',
             Supersedes: patch.supersedes && <PatchLink name={patch.supersedes} />,
+            'Dropped CVEs': patch.droppedCves.length > 0 && <CveLinks ids={patch.droppedCves} />,
+            'Dropped functions': patch.droppedFunctions.length > 0 && (
+              <code>{patch.droppedFunctions.join(' ')}</code>
+            ),
             'System states': systemStatesText(patch.states),
             Nodes: <a href={`/nodes?patch=${patch.name}`}>List the nodes that run it</a>,
             Added: <Stamp at={patch.createdAt} />,
@@ -170,6 +174,7 @@ export function PatchPage({ id: name }: { id: string }): VNode {
               {patch.mismatch.detail} <a href={`/nodes/${patch.mismatch.node}`}>See the node</a>
             </Callout>
           )}
+          {patch.builds.map((build) => build.flaw && <Callout tone="bad" title={flawText(build)} />)}
           <Contents patch={patch} />
           <Builds patch={patch} />
           <Card title="Rollouts">

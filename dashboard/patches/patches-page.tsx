@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Patch } from '../../protocol/patch.js';
+import { splitTerms } from '../../readers/selector.js';
 import { Badge } from '../parts/badge.js';
 import { DialogButton } from '../parts/dialog.js';
 import { Check, Field, NameField, textOf } from '../parts/form.js';
@@ -8,7 +9,6 @@ import { Empty, PageHead } from '../parts/layout.js';
 import { CveLinks, PatchLink, PatchLinks } from '../parts/links.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { splitTerms } from '../../readers/selector.js';
 import { navigate } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { useSession } from '../state/session.js';
@@ -44,6 +44,7 @@ function AddPatchButton(): VNode {
   const { client } = useSession();
   async function add(form: FormData): Promise<string> {
     const files = moduleFilesOf(form);
+    const dropCves = textOf(form, 'dropCves');
     const { name } = await client.call('createPatch', {
       body: {
         name: textOf(form, 'name') ?? '',
@@ -52,6 +53,7 @@ function AddPatchButton(): VNode {
         supersedes: textOf(form, 'supersedes'),
         replace: form.has('replace'),
         allowDrops: form.has('allowDrops'),
+        dropCves: dropCves ? splitTerms(dropCves) : undefined,
       },
     });
     try {
@@ -86,6 +88,12 @@ function AddPatchButton(): VNode {
         It is cumulative, and replaces the patches before it
       </Check>
       <Check name="allowDrops">It may drop functions or states of the patch that it supersedes</Check>
+      <Field
+        label="Gives up"
+        hint="If it may drop functions: the inherited fixes that go, by id. You vouch for the others."
+      >
+        <input name="dropCves" placeholder="CVE-2024-1086" autocomplete="off" />
+      </Field>
     </DialogButton>
   );
 }

@@ -50,7 +50,7 @@ function PolicyEditor({ stored }: { stored?: NamedPolicy }): VNode {
       >
         <textarea
           name="policy"
-          rows={13}
+          rows={14}
           spellcheck={false}
           defaultValue={policyYaml(stored?.policy ?? Policy.parse({}))}
         />

@@ -29,6 +29,10 @@ export function PolicyFacts({ policy }: { policy: Policy }): VNode {
         Preflight:
           preflight && `${preflight === 'skip' ? 'Skip' : 'Halt at'} a node that is forecast to fail`,
         'Newer patches': policy.newerPatches === 'keep' ? 'Never downgraded' : 'May be downgraded',
+        'Unrelated patches':
+          policy.unrelatedPatches === 'keep'
+            ? 'Kept where a CVE would reopen'
+            : 'May be replaced, which can reopen CVEs',
         'Foreign patches': policy.foreignPatches === 'keep' ? 'Never replaced' : 'May be replaced',
       }}
     />

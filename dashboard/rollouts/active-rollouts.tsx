@@ -6,9 +6,10 @@ import { ACTIVE_STATES } from '../../protocol/states.js';
 import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
-import { RolloutControls } from './controls.js';
 import { CausesAndBlockers } from './causes-and-blockers.js';
+import { RolloutControls } from './controls.js';
 import { memberSegments, RolloutBadge, RolloutStatus } from './status.js';
+import { OwedRollbacks } from './still-running.js';
 
 const NEWEST = 10;
 /** Of each state, beside the newest. Each one shown costs two more requests on every change. */
@@ -59,6 +60,7 @@ export function ActiveRollouts(): VNode | null {
       {rollouts.map((rollout) => (
         <ActiveRollout key={rollout.id} rollout={rollout} />
       ))}
+      <OwedRollbacks />
       {byState.some(({ data }) => data?.next) && (
         <a href="/rollouts">More rollouts may be active. See them all.</a>
       )}

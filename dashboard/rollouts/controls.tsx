@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useRef } from 'preact/hooks';
+import { useRef, useState } from 'preact/hooks';
 import { selectorText } from '../../phrases/node.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import { Glyph } from '../parts/badge.js';
@@ -9,6 +9,7 @@ import { ROLLOUT_LOOKS } from '../parts/look.js';
 import { announceFailure, useAction } from '../state/action.js';
 import { useMay, useSession } from '../state/session.js';
 import { nodesText } from '../wording.js';
+import { RollbackPreview } from './rollback-preview.js';
 import { tallyOf } from './status.js';
 
 /** Whoever is trying to stop a rollout must soon learn that it may not have worked. */
@@ -45,8 +46,7 @@ const QUESTIONS: Readonly<Record<AskedAction, Question>> = {
     label: 'Roll back',
     done: 'Started to roll back',
     style: 'danger',
-    effect: () =>
-      'Each node returns to what it ran before, and loses the protection that this patch gave it.',
+    effect: () => 'The patch comes off each node, which then runs what its other rollouts give it.',
   },
   // Last, where Pause was, so that a second click there cannot land on a way to roll back.
   resume: {
@@ -65,6 +65,7 @@ export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null
   const { client } = useSession();
   const pausing = useAction(announceFailure(`The rollout of ${rollout.patch} may still be running.`));
   const group = useRef<HTMLDivElement>(null);
+  const [previewed, setPreviewed] = useState(false);
   if (!useMay('pause')) return null;
 
   async function perform(action: RolloutAction, done: string, reason?: string): Promise<string> {
@@ -90,9 +91,11 @@ export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null
               confirm={label}
               primary={style === 'primary'}
               danger={style === 'danger'}
+              waiting={action === 'rollback' && !previewed}
               submit={(form) => perform(action, done, textOf(form, 'reason'))}
             >
               <p>{effect(rollout)}</p>
+              {action === 'rollback' && <RollbackPreview id={rollout.id} onAnswered={setPreviewed} />}
               <ReasonField />
             </DialogButton>
           );

@@ -17,6 +17,7 @@ import { navigate } from '../state/address.js';
 import { useQuery } from '../state/query.js';
 import { useMay, useSession } from '../state/session.js';
 import { nodesText } from '../wording.js';
+import { CveChangeList } from './cve-changes.js';
 
 interface Plan {
   input: RolloutInput;
@@ -58,6 +59,7 @@ function PlanView({ input, dryRun }: Plan): VNode {
         The rollout of <b>{input.patch}</b> to {selectorText(input.selector)} would cover{' '}
         <b>{nodesText(dryRun.nodes)}</b>. Nothing has started.
       </p>
+      <CveChangeList changes={dryRun} />
       <Table
         rows={dryRun.waves}
         rowKey={({ wave }) => String(wave)}
@@ -115,7 +117,7 @@ export function NewRolloutPage(): VNode {
 
   return (
     <>
-      <PageHead title="New rollout">A dry run shows the waves before anything starts.</PageHead>
+      <PageHead title="New rollout">A dry run shows the CVEs and the waves before anything starts.</PageHead>
       <div class="columns aside-first">
         <Card title="What and where">
           <form

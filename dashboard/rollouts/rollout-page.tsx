@@ -16,10 +16,11 @@ import { PolicyFacts } from '../policies/policy-facts.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { nodesText } from '../wording.js';
-import { RolloutControls } from './controls.js';
 import { CausesAndBlockers } from './causes-and-blockers.js';
+import { RolloutControls } from './controls.js';
 import { ProgressPlot } from './progress-plot.js';
 import { memberSegments, RolloutBadge, RolloutStatus, tallyOf } from './status.js';
+import { StillRunningCard } from './still-running.js';
 import { Waves } from './waves.js';
 
 function Members({ rollout }: { rollout: Rollout }): VNode {
@@ -80,6 +81,7 @@ export function RolloutPage({ id }: { id: string }): VNode {
             {actorText(rollout.createdBy)}
           </PageHead>
           <RolloutStatus rollout={rollout} />
+          {Boolean(rollout.stillRunning) && <StillRunningCard rollout={rollout} />}
           <Card title="Waves">
             <Waves rollout={rollout} />
             <hr />

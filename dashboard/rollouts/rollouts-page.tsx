@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { actorText } from '../../phrases/event.js';
 import { selectorText } from '../../phrases/node.js';
+import { stillRunningText } from '../../phrases/rollback.js';
 import { type RolloutQuery, RolloutState } from '../../protocol/rollout.js';
 import { Filter, wordsOf } from '../parts/filter.js';
 import { Empty, PageHead } from '../parts/layout.js';
@@ -10,7 +11,7 @@ import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 import { useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { tallyText, shareText } from '../wording.js';
+import { nodesText, tallyText, shareText } from '../wording.js';
 import { CountsBar, RolloutBadge, tallyOf } from './status.js';
 
 export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNode {
@@ -35,6 +36,7 @@ export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNo
         State: (rollout) => <RolloutBadge rollout={rollout} />,
         Progress: (rollout) => (
           <div class="progress">
+            {Boolean(rollout.stillRunning) && <b>{stillRunningText(rollout, nodesText)}</b>}
             <CountsBar counts={rollout.counts} />
             <small>
               {shareText(tallyOf(rollout, 'patched'), tallyOf(rollout, 'total'))} patched

@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import { stillRunningOf, stillRunningText } from '../../phrases/rollback.js';
 import { MEMBER_ORDER } from '../../phrases/states.js';
 import type { Tally } from '../../protocol/kernel-kind.js';
 import type { Counts, Rollout } from '../../protocol/rollout.js';
@@ -8,9 +9,13 @@ import { Bar, type Segment } from '../parts/figures.js';
 import { Callout } from '../parts/layout.js';
 import { type Look, MEMBER_LOOKS, ROLLOUT_LOOKS } from '../parts/look.js';
 import { Time } from '../parts/time.js';
+import { nodesText } from '../wording.js';
 
 /** A rollout that stopped by itself is more urgent than one that somebody paused. */
-function lookOf({ state, pausedBy }: Rollout): Look {
+function lookOf(rollout: Rollout): Look {
+  const { state, pausedBy } = rollout;
+  if (state === 'rolled_back' && stillRunningOf(rollout))
+    return { word: 'Rolled back: not everywhere', tone: 'warn', shape: 'triangle' };
   const halted = state === 'paused' && pausedBy !== 'operator';
   return halted ? { word: 'Paused: halted', tone: 'bad', shape: 'bars' } : ROLLOUT_LOOKS[state];
 }
@@ -43,7 +48,13 @@ export function RolloutStatus({ rollout }: { rollout: Rollout }): VNode | null {
   const { waiting, reason, state } = rollout;
   const look = lookOf(rollout);
   const shown = ACTIVE_STATES.includes(state) ? waiting : null;
-  const sentences = new Set([look.tone === 'bad' ? 'It stopped by itself.' : null, reason, shown?.message]);
+  const left = stillRunningText(rollout, nodesText);
+  const sentences = new Set([
+    left && `${left}.`,
+    look.tone === 'bad' ? 'It stopped by itself.' : null,
+    reason,
+    shown?.message,
+  ]);
   const [first, ...rest] = [...sentences].filter(Boolean);
   if (!first) return null;
   return (

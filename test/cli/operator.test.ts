@@ -237,9 +237,11 @@ describe('rollout', () => {
     const { status, stdout } = await waiting.ended;
     expect([status, JSON.parse(stdout).state]).toEqual([0, 'succeeded']);
 
+    expect(await text('rollout rollback gate --dry-run')).toContain('2 simulated nodes would run no patch');
     expect(await text('rollout rollback gate --wait --reason', 'INC-1')).toContain(
       '2 rolled_back (simulated)',
     );
+    expect((await json('rollout still-running gate')).items).toEqual([]);
     expect(await text('events --rollout gate --type rollout.')).toMatch(/token:cli .*INC-1/);
   });
 
