@@ -63,6 +63,8 @@ export const CveReopened = z.object({
   /** Our patches that were in force, and those that are now. */
   from: z.array(z.string()),
   to: z.array(z.string()),
+  /** When the report came. The event is recorded later, by a worker. */
+  seenAt: Timestamp,
 });
 export type CveReopened = z.infer<typeof CveReopened>;
 

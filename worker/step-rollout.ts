@@ -3,12 +3,11 @@ import { BATCH } from '../planner/nodes-to-load.js';
 import { planStep } from '../planner/plan.js';
 import type { Plan, Snapshot } from '../planner/snapshot.js';
 import { History } from '../planner/stack/history.js';
-import { kernelName, type NodeFacts } from '../planner/stack/node-facts.js';
+import { kernelName, kernelOf, type NodeFacts } from '../planner/stack/node-facts.js';
 import type { Database, Queryable } from '../store/db/database.js';
 import { takeDispatchLock } from '../store/db/locks.js';
 import { loadPatches } from '../store/patches/facts.js';
-import { learnObjects } from '../store/patches/learn-objects.js';
-import { findPatch } from '../store/patches/patches.js';
+import { hasLesson, learnFrom } from '../store/patches/learn-objects.js';
 import { applyPlan } from '../store/rollouts/apply-plan.js';
 import { loadSnapshot } from '../store/rollouts/load-snapshot.js';
 import { lockRollout, toRecord } from '../store/rollouts/row.js';
@@ -22,13 +21,23 @@ export interface Stepped {
   restMs: number;
 }
 
-/** One node of each real kernel that has just completed the patch. A simulated one only repeats what it was told. */
-function newlyPatched({ nodes, rollout }: Snapshot): NodeFacts[] {
+/** For each build of the patch, one node that has just completed it and shows something new. */
+function newlyPatched({ nodes, rollout, history }: Snapshot): NodeFacts[] {
+  const patch = history.patches.get(rollout.patch);
+  if (!patch) return [];
   const done = nodes.filter(
     ({ node, member }) =>
-      node.kernel === 'linux' && member?.status.state === 'applying' && node.inForce.includes(rollout.patch),
+      member?.status.state === 'applying' &&
+      node.inForce.includes(patch.name) &&
+      hasLesson(patch, kernelOf(node), node.report),
   );
+  // Last, so that it is the one kept: a failed order may show more than the others do.
+  done.sort((a, b) => Number(hasFailed(a.node)) - Number(hasFailed(b.node)));
   return [...new Map(done.map(({ node }) => [kernelName(node), node])).values()];
+}
+
+function hasFailed({ report }: NodeFacts): boolean {
+  return report.order?.state === 'failed';
 }
 
 /** The planner must know what those kernels showed before it lets them pass. */
@@ -36,7 +45,7 @@ async function withLessons(tx: Queryable, snapshot: Snapshot): Promise<Snapshot>
   const { rollout, history } = snapshot;
   const canaries = newlyPatched(snapshot);
   if (canaries.length === 0) return snapshot;
-  for (const node of canaries) await learnObjects(tx, await findPatch(tx, rollout.patch), node);
+  for (const node of canaries) await learnFrom(tx, rollout.patch, node);
   return {
     ...snapshot,
     history: new History(history.rollouts, await loadPatches(tx, history.patches.keys())),

@@ -3,17 +3,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { durationMs } from '../protocol/quantity.js';
 import type { Database } from '../store/db/database.js';
-import { DUE_CHANNEL, dueRollouts } from '../store/outbox/due-rollouts.js';
 import { Poller } from '../store/db/poller.js';
 import { checkRedis } from '../store/db/queue.js';
+import { DUE_CHANNEL, dueRollouts } from '../store/outbox/due-rollouts.js';
 import { prune } from '../store/upkeep/retention.js';
 import { dueDeliveries } from '../store/webhooks/deliveries.js';
 import { deliverWebhook, type DeliveryContext } from './deliver-webhook.js';
 import { throttledErrorLog, type DueWork, startDueWork } from './due-work.js';
+import { recordReopenedCves } from './reopened-cves.js';
 import { stepRollout } from './step-rollout.js';
 
 export const DEFAULT_RETENTION = '90d';
 const PRUNE_INTERVAL_MS = 10 * 60_000;
+const AUDIT_INTERVAL_MS = 500;
 const ROLLOUTS_AT_ONCE = 4;
 const DELIVERIES_AT_ONCE = 16;
 /** After this many, a busy rollout goes to the back of the queue. */
@@ -55,7 +57,7 @@ function webhookWork(context: DeliveryContext): DueWork {
   };
 }
 
-/** Moves rollouts, delivers webhooks and prunes old rows. Any number of workers may share a database. */
+/** Moves rollouts, records reopened CVEs, delivers webhooks and prunes old rows. Any number of workers may share a database. */
 export async function startWorker(options: WorkerOptions): Promise<RunningWorker> {
   const { db, log, redisUrl, allowPrivateWebhooks = false } = options;
   const { retentionMs = durationMs(DEFAULT_RETENTION) } = options;
@@ -78,6 +80,14 @@ export async function startWorker(options: WorkerOptions): Promise<RunningWorker
     onError: throttledErrorLog(log, 'error', 'pruning failed'),
   });
   void pruning.wake();
+  const auditing = new Poller({
+    intervalMs: AUDIT_INTERVAL_MS,
+    async task() {
+      for (let more = true; more && !stopping.aborted;) more = await recordReopenedCves(db);
+    },
+    onError: throttledErrorLog(log, 'error', 'recording reopened CVEs failed, and will be tried again'),
+  });
+  void auditing.wake();
 
   return {
     async stop() {
@@ -85,6 +95,7 @@ export async function startWorker(options: WorkerOptions): Promise<RunningWorker
       stopListening();
       // Not awaited: pruning can take long, and the next worker prunes whatever this one leaves.
       void pruning.stop();
+      void auditing.stop();
       await Promise.all([rollouts.stop(), webhooks.stop()]);
     },
   };

@@ -1,28 +1,29 @@
 import type { Desired } from '../../protocol/desired.js';
+import { LIMITS } from '../../protocol/limits.js';
 import type { LoadedPatch, Report } from '../../protocol/report.js';
-import { Alarm } from '../runtime/alarm.js';
 import { directionOf, LIVEPATCH_DIR, readLivepatches } from '../inspect/livepatches.js';
-import { backoffMs } from '../runtime/randomness.js';
-import type { KernelReport } from './kernel-report.js';
-import { newConvergence } from '../state/state.js';
+import { Alarm } from '../runtime/alarm.js';
 import { errorText } from '../runtime/log.js';
+import { backoffMs } from '../runtime/randomness.js';
+import { newConvergence } from '../state/state.js';
 import { answerAction } from './actions.js';
 import { isForThisKernel, liftQuarantines } from './boot.js';
 import { type Context, failConvergence, type Pace, readNewLog, stackOf, type Work } from './context.js';
 import { ConvergenceFailure } from './failure.js';
-import { advance, checkLog, confirm, orderWork, restoreWork } from './work.js';
+import type { KernelReport } from './kernel-report.js';
 import { putOff, removeStaleModules } from './kernel-steps.js';
 import { nextStep, type Situation } from './plan.js';
 import { Reporter } from './reporter.js';
 import { Soak } from './soak.js';
 import { TransitionWatch } from './stall.js';
 import { closeTransition, keepDeadline, newTransition, takeOver } from './transition.js';
+import { advance, checkLog, confirm, orderWork, restoreWork } from './work.js';
 
 const ERROR_RETRY_MS = { first: 250, longest: 15_000 };
 /** A disabled module cannot be removed while it is referenced. Removal is tried again at this many later looks. */
 const REMOVAL_TRIES = 10;
 /** A bound on looks at the kernel with no pause between them, so that a bug cannot spin. Each patch needs a few. */
-const LOOKS_WITHOUT_REST = 500;
+const LOOKS_WITHOUT_REST = 8 * LIMITS.patchesPerNode;
 const FORCED_REST_MS = 1000;
 
 /**

@@ -9,6 +9,8 @@ import { ConvergenceFailure } from './failure.js';
 export type Step =
   | { step: 'load'; patch: DesiredPatch }
   | { step: 'disable'; patch: LoadedPatch }
+  /** Disable it, so that it is loaded again on top of the patches that the order puts beneath it. */
+  | { step: 'lift'; patch: LoadedPatch; wanted: DesiredPatch }
   | { step: 'fail'; failure: ConvergenceFailure }
   | { step: 'done' };
 
@@ -99,9 +101,61 @@ export function missingFrom({ host, patches }: Situation, work: Work): DesiredPa
   return work.patches.filter((patch) => !patches.some((loaded) => isBuildOf(host, loaded, patch)));
 }
 
+/**
+ * A patch that the order calls cumulative, and that turns out to stack. What it left in force must not be disabled
+ * to make up for that, unless the order is a way back: then those are the patches to be rid of.
+ */
+function falselyCumulative({ host, patches }: Situation, work: Work): ConvergenceFailure | null {
+  const [base] = work.patches;
+  if (!base?.replace || work.order === null || work.terms.rollback) return null;
+  const position = patches.findIndex((loaded) => isBuildOf(host, loaded, base));
+  if (position < 0) return null;
+  const beneath = patches.slice(0, position);
+  const stacks = work.job.applied.includes(base.module)
+    ? beneath.length > 0 || patches[position]?.replace === false
+    : beneath.some(({ name }) => name !== null && !work.patches.some((wanted) => wanted.name === name));
+  if (!stacks) return null;
+  const message = `${base.name} is declared as cumulative, but it stacks. No other patch was disabled.`;
+  return new ConvergenceFailure('mismatch', message);
+}
+
+function functionsIn({ objects }: LoadedPatch): string[] {
+  return objects.flatMap((object) =>
+    object.funcs.map(({ name, sympos }) => `${object.name}:${name},${Math.max(sympos, 1)}`),
+  );
+}
+
+/**
+ * The kernel runs the newest patch of a function, so one that was loaded late hides those that the order puts above
+ * it. This finds the first that is hidden, before the first that is missing: going from the bottom up, none moves
+ * twice. One that could not be loaded again stays where it is.
+ */
+function nextToLift(situation: Situation, work: Work): Step | null {
+  const { host, patches } = situation;
+  const newest = new Map<string, number>();
+  for (const wanted of work.patches) {
+    const position = patches.findIndex((loaded) => isBuildOf(host, loaded, wanted));
+    const patch = patches[position];
+    if (!patch) return null;
+    const functions = functionsIn(patch);
+    const hidden = functions.some((name) => (newest.get(name) ?? -1) > position);
+    if (hidden && !wanted.replace && !work.job.applied.includes(wanted.module)) {
+      const without = { ...situation, patches: patches.filter((other) => other !== patch) };
+      const loadable = host.kind === 'linux' ? wanted.build : wanted.objects;
+      if (loadable && !obstacleTo(without, work.terms, wanted)) return { step: 'lift', patch, wanted };
+    }
+    for (const name of functions) newest.set(name, Math.max(position, newest.get(name) ?? -1));
+  }
+  return null;
+}
+
 /** Loads come before disables, so that the node is never without a patch that it is meant to keep. */
 export function nextStep(situation: Situation, work: Work): Step {
   const { host, patches } = situation;
+  const surprise = falselyCumulative(situation, work);
+  if (surprise) return { step: 'fail', failure: surprise };
+  const lift = nextToLift(situation, work);
+  if (lift) return lift;
   const missing = missingFrom(situation, work);
   const [next] = missing;
   if (next) {
@@ -113,7 +167,7 @@ export function nextStep(situation: Situation, work: Work): Step {
         applied === next
           ? new ConvergenceFailure('removed', `${next.name} was taken out of the kernel after it was loaded.`)
           : new ConvergenceFailure(
-              'not-patched',
+              'mismatch',
               `${applied.name} is declared as stacked, but it replaced ${next.name}.`,
             );
       return { step: 'fail', failure };

@@ -1,6 +1,7 @@
 import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
-import { ServerRefusal } from '../uplink/transport.js';
+import { readLivepatches } from '../inspect/livepatches.js';
 import { errorText } from '../runtime/log.js';
+import { ServerRefusal } from '../uplink/transport.js';
 import { type Context, failConvergence, readNewLog, stackOf, type Work } from './context.js';
 import { ConvergenceFailure, troubleIn } from './failure.js';
 import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';
@@ -91,6 +92,12 @@ async function finish(context: Context, situation: Situation, work: Work): Promi
   Object.assign(job, { state: 'converged', detail: null });
 }
 
+/** A look is not atomic: one that spans the end of a replace shows the old patch beneath the new one. */
+async function stillShows({ host, state }: Context, { patches }: Situation): Promise<boolean> {
+  const now = (await readLivepatches(host, state.boot.modules)).patches;
+  return now.map(({ module }) => module).join() === patches.map(({ module }) => module).join();
+}
+
 async function takeStep(
   context: Context,
   situation: Situation,
@@ -99,8 +106,16 @@ async function takeStep(
 ): Promise<void> {
   const next = nextStep(situation, work);
   if (next.step === 'done') return finish(context, situation, work);
-  if (next.step === 'fail') throw next.failure;
-  if (next.step === 'disable') {
+  if (next.step === 'fail') {
+    if (next.failure.code !== 'mismatch' || (await stillShows(context, situation))) throw next.failure;
+  } else if (next.step === 'lift') {
+    // Nothing may keep it from coming back: neither its build nor a forecast.
+    if (!(await haveBuild(context, work, next.wanted))) return;
+    await context.images.verified(next.wanted);
+    if (!stillWanted()) return;
+    work.job.forecastDone = true;
+    await disablePatch(context, work, next.patch, situation.patches);
+  } else if (next.step === 'disable') {
     if (stillWanted()) await disablePatch(context, work, next.patch, situation.patches);
   } else if (work.terms.preflight && !work.job.forecastDone) {
     const refusal = context.images.refusal(next.patch);

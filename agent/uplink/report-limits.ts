@@ -2,10 +2,11 @@
 // silent. So whatever the kernel shows is cut to fit, and the least useful parts go first.
 
 import { LIMITS } from '../../protocol/limits.js';
-import { type LoadedPatch, Report } from '../../protocol/report.js';
+import { type LoadedPatch, patchesInForce, Report } from '../../protocol/report.js';
 
 /** What is left of a request's body for the report, beside a name and labels at their limits. */
 const REPORT_BYTES = LIMITS.bodyBytes - 64 * 1024;
+const REPORT_ITEMS = LIMITS.bodyItems - 1000;
 const SHORT_STACK_FRAMES = 4;
 
 /** Keeps the order, and drops first what `matters` does not pick. */
@@ -34,11 +35,33 @@ export function fitPatches(patches: LoadedPatch[]): LoadedPatch[] {
   );
 }
 
+/** Of someone else's patch, the server needs only the functions that it shares with ours. */
+function narrowForeign(report: Report): void {
+  const ours = new Set(
+    report.patches.flatMap(({ name, objects }) =>
+      name === null ? [] : objects.flatMap(({ funcs }) => funcs.map((func) => func.name)),
+    ),
+  );
+  for (const object of report.patches.flatMap(({ name, objects }) => (name === null ? objects : [])))
+    object.funcs = object.funcs.filter(({ name }) => ours.has(name));
+}
+
+/** The newest patch of ours is the one that the server may still have to learn. */
+function forgetOlder(report: Report): void {
+  const older = new Set<string | null>(patchesInForce(report.patches).slice(0, -1));
+  report.patches = report.patches.map((patch) => (older.has(patch.name) ? withoutFuncs(patch) : patch));
+}
+
+/** The server counts items by their commas. Those inside texts only make this err on the safe side. */
+function fits(json: string): boolean {
+  if (json.length < REPORT_ITEMS) return true;
+  return Buffer.byteLength(json) <= REPORT_BYTES && json.split(',').length <= REPORT_ITEMS;
+}
+
 /** Each gives up something less useful than the next does. */
 const SHRINKERS: readonly ((report: Report) => void)[] = [
-  (report) => {
-    report.patches = report.patches.map((patch) => (patch.name === null ? withoutFuncs(patch) : patch));
-  },
+  narrowForeign,
+  forgetOlder,
   (report) => {
     report.patches = report.patches.map(withoutFuncs);
   },
@@ -62,9 +85,9 @@ const SHRINKERS: readonly ((report: Report) => void)[] = [
 export function fitReport(report: Report, json: string): Report {
   // Parsing cuts each text to its limit.
   const fitted = Report.parse(report);
-  if (Buffer.byteLength(json) <= REPORT_BYTES) return fitted;
+  if (fits(json)) return fitted;
   for (const shrink of SHRINKERS) {
-    if (Buffer.byteLength(JSON.stringify(fitted)) > REPORT_BYTES) shrink(fitted);
+    if (!fits(JSON.stringify(fitted))) shrink(fitted);
   }
   return fitted;
 }

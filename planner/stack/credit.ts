@@ -1,72 +1,121 @@
-import type { PatchObject } from '../../protocol/livepatch.js';
-import { functionsOf } from './objects.js';
-import { buildFor, chainOf, type Kernel, type Patches, type PatchFacts } from './patch-facts.js';
+import { declaredOn, kernelsOf, lacking, objectsOn } from './drops.js';
+import { functionsOf, missing } from './objects.js';
+import type { Override } from './overrides.js';
+import { chainOf, type Kernel, type Patches, type PatchFacts } from './patch-facts.js';
 
 // A patch in force is credited with a CVE only while the functions that fix it are in force:
-// - It must have every function of the patch that first named the CVE, unless an operator vouched for it.
-// - Nothing above it in the stack may redirect one of those functions, unless that closes the CVE too.
+// - It must have every function of the patch that named the CVE, or of a later one that an operator vouched for.
+// - A CVE that a patch gave up on purpose does not come back with a later one that has the function again.
+// - Nothing above it in the stack may redirect one of those functions. A patch up there that closes the CVE too
+//   is credited in its place.
 // Where functions are not known, there is only the operator's word, and that is taken.
 
-type Objects = readonly PatchObject[];
-
-/** Functions differ between kernels, so those of one build say nothing of another's. */
-function objectsOn(patch: PatchFacts, kernel: Kernel): Objects | null {
-  if (kernel.kernel === 'in-process') return patch.objects;
-  return buildFor(patch, kernel)?.objects ?? (patch.objectsFrom === 'operator' ? patch.objects : null);
-}
-
-function keepsFunctions(patch: PatchFacts, origin: PatchFacts, kernel: Kernel): boolean {
-  const [own, needed] = [objectsOn(patch, kernel), objectsOn(origin, kernel)];
-  const [newer, older] = own && needed ? [own, needed] : [patch.objects, origin.objects];
-  if (!newer || !older) return true;
-  const present = new Set(functionsOf(newer));
-  return functionsOf(older).every((name) => present.has(name));
+/** Some CVEs, and the patch whose functions fix them. */
+interface Fix {
+  cves: readonly string[];
+  fixer: PatchFacts;
 }
 
 function functionsOn(patch: PatchFacts, kernel: Kernel): string[] {
   return functionsOf(objectsOn(patch, kernel) ?? patch.objects ?? []);
 }
 
-/** For each CVE that the patch closes on this kernel, the functions that fix it. */
-function fixesOf(patch: PatchFacts, kernel: Kernel, patches: Patches): Map<string, string[]> {
-  const fixes = new Map<string, string[]>();
-  const claimed = new Set(patch.cves);
-  const own = functionsOn(patch, kernel);
-  // An operator who says which CVEs a patch gives up vouches that it fixes the rest of its chain.
-  let measure: PatchFacts | null = null;
-  for (const origin of chainOf(patch, patches)) {
-    const fixer = measure ?? origin;
-    if (origin.dropCves !== null) measure ??= origin;
-    if (!keepsFunctions(patch, fixer, kernel)) continue;
-    const needed = new Set(functionsOn(fixer, kernel));
-    const shared = own.filter((name) => needed.has(name));
-    for (const cve of origin.ownCves) {
-      if (claimed.has(cve) && !fixes.has(cve)) fixes.set(cve, shared.length > 0 ? shared : own);
-    }
-  }
-  return fixes;
+function carries(patch: PatchFacts, { fixer }: Fix, kernel: Kernel): boolean {
+  const own = objectsOn(patch, kernel);
+  if (own && missing(own, declaredOn(fixer, kernel)).length > 0) return false;
+  return lacking(patch, fixer, kernel).length === 0;
 }
 
-/**
- * The CVEs that a stack closes, each with the patch that is credited. `stack` is oldest first, and
- * `overridden` are functions that someone else's livepatch has redirected on top of ours.
- */
+function inherit(patch: PatchFacts, fixes: Fix[], kernel: Kernel): Fix[] {
+  if (patch.dropCves !== null) {
+    const given = new Set(patch.dropCves);
+    return [{ cves: fixes.flatMap(({ cves }) => cves).filter((cve) => !given.has(cve)), fixer: patch }];
+  }
+  // A drop that nobody meant is a flaw of that patch alone, which the next one can mend.
+  const kept = patch.allowDrops ? fixes.filter((fix) => carries(patch, fix, kernel)) : fixes;
+  // A fix whose own functions are not known is somewhere among those of the patch that inherits it.
+  return kept.map((fix) => (fix.fixer.objects === null ? { ...fix, fixer: patch } : fix));
+}
+
+function fixesOf(patch: PatchFacts, kernel: Kernel, patches: Patches): Fix[] {
+  let fixes: Fix[] = [];
+  for (const link of chainOf(patch, patches).toReversed()) {
+    fixes = [...inherit(link, fixes, kernel), { cves: link.ownCves, fixer: link }];
+  }
+  return fixes.filter((fix) => fix.cves.length > 0 && carries(patch, fix, kernel));
+}
+
+function cvesFixedBy(patch: PatchFacts, kernel: Kernel, patches: Patches): string[] {
+  return fixesOf(patch, kernel, patches).flatMap(({ cves }) => cves);
+}
+
+/** Its own CVEs, and the inherited ones that at least one of its builds closes. */
+export function cvesOf(patch: PatchFacts, patches: Patches): string[] {
+  const fixed = kernelsOf(patch).flatMap((kernel) => cvesFixedBy(patch, kernel, patches));
+  const closed = new Set([...fixed, ...patch.ownCves]);
+  return patch.cves.filter((cve) => closed.has(cve));
+}
+
+/** The CVEs that a stack closes, each with the patch that is credited. `stack` is oldest first. */
 export function cvesClosedBy(
   stack: readonly string[],
   kernel: Kernel,
   patches: Patches,
-  overridden: readonly string[] = [],
+  overrides: readonly Override[] = [],
 ): Map<string, string> {
   const closed = new Map<string, string>();
-  const inForce = new Map(overridden.map((name) => [name, new Set<string>()]));
-  for (const patch of stack.toReversed().flatMap((name) => patches.get(name) ?? [])) {
-    const fixes = fixesOf(patch, kernel, patches);
-    for (const [cve, functions] of fixes) {
-      const intact = functions.every((name) => inForce.get(name)?.has(cve) ?? true);
-      if (intact && !closed.has(cve)) closed.set(cve, patch.name);
+  const redirected = new Set<string>();
+  // During a transition to a patch that closes the CVE too, each task runs one fix or the other.
+  const others = overrides.map(({ by, over, functions }) => {
+    const patch = patches.get(by ?? '');
+    return {
+      over,
+      functions: new Set(functions),
+      closes: new Set(patch && cvesFixedBy(patch, kernel, patches)),
+    };
+  });
+  for (const [position, name] of [...stack.entries()].toReversed()) {
+    const patch = patches.get(name);
+    if (!patch) continue;
+    const own = functionsOn(patch, kernel);
+    for (const { cves, fixer } of fixesOf(patch, kernel, patches)) {
+      const ofFixer = new Set(functionsOn(fixer, kernel));
+      const shared = own.filter((each) => ofFixer.has(each));
+      const needed = shared.length > 0 ? shared : own;
+      if (needed.some((each) => redirected.has(each))) continue;
+      const above = others.filter(
+        ({ over, functions }) =>
+          over > position && (needed.length === 0 || needed.some((each) => functions.has(each))),
+      );
+      for (const cve of cves) {
+        if (!closed.has(cve) && above.every(({ closes }) => closes.has(cve))) closed.set(cve, name);
+      }
     }
-    const closes = new Set(fixes.keys());
-    for (const name of functionsOn(patch, kernel)) if (!inForce.has(name)) inForce.set(name, closes);
+    for (const each of own) redirected.add(each);
   }
   return closed;
+}
+
+/** All that decides which CVEs are closed on a node. A fleet has few of these, however large it is. */
+export interface Running extends Kernel {
+  inForce: readonly string[];
+  overrides: readonly Override[];
+}
+
+export type Credit = (running: Running) => ReadonlyMap<string, string>;
+
+/** The patches that `creditBy` needs for these nodes. */
+export function patchesNamedBy(nodes: readonly Running[]): string[] {
+  return nodes.flatMap(({ inForce, overrides }) => [...inForce, ...overrides.flatMap(({ by }) => by ?? [])]);
+}
+
+/** `cvesClosedBy`, computed once for all the nodes that run the same. */
+export function creditBy(patches: Patches): Credit {
+  const known = new Map<string, ReadonlyMap<string, string>>();
+  return ({ kernel, release, arch, inForce, overrides }) => {
+    const key = JSON.stringify([kernel, release, arch, inForce, overrides]);
+    const closed = known.get(key) ?? cvesClosedBy(inForce, { kernel, release, arch }, patches, overrides);
+    known.set(key, closed);
+    return closed;
+  };
 }

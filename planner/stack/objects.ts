@@ -2,11 +2,7 @@ import type { PatchObject, PatchState } from '../../protocol/livepatch.js';
 
 const NAMED = 5;
 
-/** What a patch changes, as far as that is known. */
-export interface Contents {
-  objects: readonly PatchObject[] | null;
-  states: readonly PatchState[] | null;
-}
+export type Objects = readonly PatchObject[];
 
 /** Positions 0 and 1 name the same symbol wherever both resolve. */
 export function functionsOf(objects: readonly PatchObject[]): string[] {
@@ -15,22 +11,24 @@ export function functionsOf(objects: readonly PatchObject[]): string[] {
   );
 }
 
-function missing(from: readonly PatchObject[], of: readonly PatchObject[]): string[] {
+/** The functions in `of` that `from` lacks. */
+export function missing(from: readonly PatchObject[], of: readonly PatchObject[]): string[] {
   const present = new Set(functionsOf(from));
   return functionsOf(of).filter((name) => !present.has(name));
 }
 
-function some(names: string[]): string {
+export function some(names: string[]): string {
   return names.slice(0, NAMED).join(', ') + (names.length > NAMED ? ` and ${names.length - NAMED} more` : '');
 }
 
-/** What `older` changes and `newer` does not, in words. Null if nothing is known to be dropped. */
-export function dropped(newer: Contents, older: Contents): string | null {
-  const functions = newer.objects && older.objects ? missing(newer.objects, older.objects) : [];
-  const states = (older.states ?? [])
-    .filter((old) => newer.states?.every(({ id, version }) => id !== old.id || version < old.version))
+/** The system states that `newer` lacks or has an older version of, in words. Null stands for not known. */
+export function droppedStates(
+  newer: readonly PatchState[] | null,
+  older: readonly PatchState[] | null,
+): string[] {
+  return (older ?? [])
+    .filter((old) => newer?.every(({ id, version }) => id !== old.id || version < old.version))
     .map(({ id, version }) => `system state ${id} at version ${version}`);
-  return functions.length + states.length > 0 ? some([...functions, ...states]) : null;
 }
 
 /** How the functions that a kernel shows differ from the declared ones, in words. */

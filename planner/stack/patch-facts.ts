@@ -16,6 +16,10 @@ export interface BuildFacts {
   replace: boolean | null;
   /** As a kernel showed them, or else as the file says. Null while neither has. */
   objects: readonly PatchObject[] | null;
+  /** As the file says, if it does. */
+  fileObjects?: readonly PatchObject[] | null;
+  /** Whether a kernel has shown its objects. */
+  shown?: boolean;
   /** How a kernel showed it to be other than its patch claims. Such a build is loaded nowhere else. */
   flaw: string | null;
 }
@@ -24,6 +28,8 @@ export interface PatchFacts extends Pick<
   Patch,
   'name' | 'replace' | 'supersedes' | 'cves' | 'ownCves' | 'objects' | 'objectsFrom'
 > {
+  /** Whether it is meant to lack functions of those that it supersedes. */
+  allowDrops?: boolean;
   /** The inherited CVEs that an operator said it gives up, vouching for the rest. Null if nobody said. */
   dropCves: readonly string[] | null;
   withdrawnAt: number | null;

@@ -1,21 +1,14 @@
 import { LIMITS } from '../../protocol/limits.js';
 import type { Build, BuildSignature, ModuleFacts } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
-import type { Database, Queryable } from '../db/database.js';
+import type { Database } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
-import { findPatch, refuseDrops, refuseWithdrawn, type StoredPatch, toBuild } from './patches.js';
-
-async function checkAgainstSuperseded(tx: Queryable, patch: StoredPatch, facts: ModuleFacts): Promise<void> {
-  if (patch.supersedes === null || patch.allowDrops) return;
-  const older = await findPatch(tx, patch.supersedes);
-  // Functions differ between kernels, so compare like with like where that is possible.
-  const twin = older.builds.find(({ release, arch }) => release === facts.release && arch === facts.arch);
-  if (twin?.objects) refuseDrops(patch.name, facts, twin, older.name);
-  else if (patch.objects === null) refuseDrops(patch.name, facts, older, older.name);
-}
+import { loadFamily, recheckLater, refuseDrops } from './drops.js';
+import { findPatch, refuseWithdrawn } from './patches.js';
+import { toBuild } from './rows.js';
 
 /** Uploading the same bytes again changes nothing. Other bytes replace a build only until a rollout uses the patch. */
 export async function addBuild(
@@ -39,7 +32,7 @@ export async function addBuild(
       const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
       throw new Refusal(409, 'in-use', detail);
     }
-    await checkAgainstSuperseded(tx, patch, facts);
+    const family = await loadFamily(tx, patchName);
 
     const contents = { objects: jsonOrNull(objects), states: jsonOrNull(states) };
     await tx.build.deleteMany({ where: { patchName, release, arch } });
@@ -52,6 +45,8 @@ export async function addBuild(
         data: { ...contents, ...declared, objectsFrom: 'build' },
       });
     }
+    await refuseDrops(tx, patchName, facts);
+    await recheckLater(tx, patchName, family, actor);
     await reconsiderSkipped(tx, patchName);
     const message = `${patchName} gained a build for ${release} on ${arch}`;
     await recordEvents(tx, [

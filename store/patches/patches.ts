@@ -1,80 +1,66 @@
-import * as z from 'zod';
-import { type Contents, dropped } from '../../planner/stack/objects.js';
+import { cvesOf } from '../../planner/stack/credit.js';
+import { droppedFunctions } from '../../planner/stack/drops.js';
+import { some } from '../../planner/stack/objects.js';
 import { LIMITS } from '../../protocol/limits.js';
-import { PatchStates } from '../../protocol/livepatch.js';
 import type { Page, PageQuery } from '../../protocol/page.js';
-import { Build, Patch, type PatchInput } from '../../protocol/patch.js';
+import type { Patch, PatchInput } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
 import { ByTimeAndName, readCursor, toPage } from '../db/cursor.js';
 import type { Database, Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
-import { parseStored } from '../db/stored-json.js';
-import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.js';
 import { recordEvents } from '../outbox/events.js';
+import { refuseDrops } from './drops.js';
+import { factsOfAll, findChains, findPatches, type StoredPatch } from './rows.js';
 
-/** A patch and its builds as they are stored. Unlike the API's, its `states` are null while they are not known. */
-export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: Build[] };
+/** What a patch closes and drops follows from its chain, of which more becomes known over time. So it is not stored. */
+export type FoundPatch = StoredPatch & { inChain: Pick<Patch, 'cves' | 'droppedCves' | 'droppedFunctions'> };
 
-const PatchJson = Patch.pick({ objects: true, objectsFrom: true, mismatch: true }).extend({
-  states: PatchStates.nullable(),
-  dropCves: z.array(z.string()).nullable(),
-});
-type PatchJson = z.infer<typeof PatchJson>;
-
-const WITH_BUILDS = { builds: { orderBy: [{ release: 'asc' as const }, { arch: 'asc' as const }] } };
-
-export function toBuild(row: BuildRow): Build {
-  return parseStored(
-    Build,
-    { ...row, createdAt: row.createdAt.toISOString() },
-    `a build of ${row.patchName}`,
-  );
-}
-
-function toStoredPatch(row: PatchRow & { builds: BuildRow[] }): StoredPatch {
-  return {
-    ...row,
-    ...parseStored(PatchJson, row, `the patch ${row.name}`),
-    builds: row.builds.map(toBuild),
-  };
-}
-
-export function toPatch(patch: StoredPatch): Patch {
-  const { allowDrops, dropCves, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
+export function toPatch(patch: FoundPatch): Patch {
+  const { allowDrops, dropCves, inChain, states, withdrawnAt, withdrawnReason, createdAt, ...shown } = patch;
   return {
     ...shown,
-    droppedCves: dropCves ?? [],
-    droppedFunctions: [],
+    ...inChain,
     states: states ?? [],
     withdrawn: withdrawnAt && { at: withdrawnAt.toISOString(), reason: withdrawnReason },
     createdAt: createdAt.toISOString(),
   };
 }
 
-export async function findPatch(db: Queryable, name: string): Promise<StoredPatch> {
-  const row = await db.patch.findUnique({ where: { name }, include: WITH_BUILDS });
-  if (!row) throw notFound('patch', name);
-  return toStoredPatch(row);
+async function findInChains(db: Queryable, names: string[]): Promise<FoundPatch[]> {
+  const stored = await findChains(db, names);
+  const patches = factsOfAll(stored);
+  return names.flatMap((name) => {
+    const [patch, facts] = [stored.find((each) => each.name === name), patches.get(name)];
+    if (!patch || !facts) return [];
+    const older = patches.get(patch.supersedes ?? '');
+    const cves = cvesOf(facts, patches);
+    const kept = new Set(cves);
+    const droppedCves = older ? cvesOf(older, patches).filter((cve) => !kept.has(cve)) : [];
+    return { ...patch, inChain: { cves, droppedCves, droppedFunctions: droppedFunctions(facts, patches) } };
+  });
 }
 
-export async function findPatches(db: Queryable, names: string[]): Promise<StoredPatch[]> {
-  if (names.length === 0) return [];
-  return (await db.patch.findMany({ where: { name: { in: names } }, include: WITH_BUILDS })).map(
-    toStoredPatch,
-  );
+export async function findPatch(db: Queryable, name: string): Promise<FoundPatch> {
+  const [patch] = await findInChains(db, [name]);
+  if (!patch) throw notFound('patch', name);
+  return patch;
 }
 
 export function refuseWithdrawn({ name, withdrawnAt }: StoredPatch): void {
   if (withdrawnAt) throw new Refusal(409, 'withdrawn', `The patch ${name} has been withdrawn.`);
 }
 
-/** A patch inherits the CVEs of the one that it supersedes, so it must not quietly drop their fixes. */
-export function refuseDrops(name: string, newer: Contents, older: Contents, olderName: string): void {
-  const drops = dropped(newer, older);
-  if (drops === null) return;
-  const detail = `${name} drops ${drops}, which ${olderName} has. If that is meant, add the patch with "allowDrops": true.`;
-  throw new Refusal(422, 'drops', detail);
+function checkDropCves({ dropCves, allowDrops, cves }: PatchInput, older: StoredPatch | undefined): void {
+  if (dropCves === undefined) return;
+  const refusal = (detail: string): Refusal => new Refusal(422, 'drops', `dropCves: ${detail}`);
+  if (!allowDrops) throw refusal('it needs "allowDrops": true.');
+  if (!older) throw refusal('the patch supersedes none, so it inherits no CVEs.');
+  const inherited = new Set(older.cves);
+  const strangers = dropCves.filter((cve) => !inherited.has(cve));
+  if (strangers.length > 0) throw refusal(`${older.name} does not close ${some(strangers)}.`);
+  const both = dropCves.filter((cve) => cves.includes(cve));
+  if (both.length > 0) throw refusal(`"cves" also names ${some(both)}.`);
 }
 
 export async function createPatch(db: Database, input: PatchInput, actor: string): Promise<Patch> {
@@ -89,24 +75,28 @@ export async function createPatch(db: Database, input: PatchInput, actor: string
     if (supersedes !== undefined && !older) {
       throw new Refusal(422, 'unknown-patch', `supersedes: there is no patch "${supersedes}".`);
     }
-    if (older && !allowDrops) refuseDrops(name, { objects, states }, older, older.name);
+    checkDropCves(input, older);
+    const dropCves = input.dropCves && new Set(input.dropCves);
     const ownCves = [...new Set(input.cves)];
-    const cves = [...new Set([...(older?.cves ?? []), ...ownCves])];
+    const cves = [...new Set([...(older?.cves ?? []), ...ownCves])].filter((cve) => !dropCves?.has(cve));
     if (cves.length > LIMITS.chainCves)
       throw new Refusal(422, 'too-many', `A chain may close at most ${LIMITS.chainCves} CVEs.`);
     const contents = {
       objects: jsonOrNull(objects),
       objectsFrom: objects && 'operator',
       states: jsonOrNull(states),
+      dropCves: jsonOrNull(dropCves && [...dropCves]),
     };
-    const row = await tx.patch.create({
+    await tx.patch.create({
       data: { name, description, ownCves, cves, supersedes, replace, allowDrops, ...contents },
     });
-    const data = { cves: ownCves, supersedes, allowDrops };
+    await refuseDrops(tx, name);
+    const patch = toPatch(await findPatch(tx, name));
+    const data = { cves: ownCves, supersedes, allowDrops, droppedCves: patch.droppedCves };
     await recordEvents(tx, [
       { type: 'patch.created', actor, message: `The patch ${name} was added`, patch: name, data },
     ]);
-    return toPatch(toStoredPatch({ ...row, builds: [] }));
+    return patch;
   });
 }
 
@@ -117,10 +107,14 @@ export async function listPatches(db: Database, { limit, cursor }: PageQuery): P
       ? { OR: [{ createdAt: { lt: after[0] } }, { createdAt: after[0], name: { lt: after[1] } }] }
       : {},
     orderBy: [{ createdAt: 'desc' }, { name: 'desc' }],
-    include: WITH_BUILDS,
+    select: { name: true },
     take: limit + 1,
   });
-  return toPage(rows.map(toStoredPatch).map(toPatch), limit, ({ createdAt, name }) => [createdAt, name]);
+  const patches = await findInChains(
+    db.prisma,
+    rows.map(({ name }) => name),
+  );
+  return toPage(patches.map(toPatch), limit, ({ createdAt, name }) => [createdAt, name]);
 }
 
 export async function deletePatch(db: Database, name: string, actor: string): Promise<void> {

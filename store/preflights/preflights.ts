@@ -22,8 +22,8 @@ import { GROUP, LARGEST_GROUPS } from '../nodes/groups.js';
 import { afterNode } from '../nodes/nodes.js';
 import { recordEvents } from '../outbox/events.js';
 import { bumpGenerations } from '../outbox/node-changes.js';
-import { factsOfPatch } from '../patches/facts.js';
 import { findPatch } from '../patches/patches.js';
+import { factsOfPatch } from '../patches/rows.js';
 
 const WRITE_BATCH = 5000;
 const ForecastRow = PreflightNode.pick({ node: true, name: true, kernel: true }).extend({

@@ -12,7 +12,7 @@ import { LIMITS } from '../../protocol/limits.js';
 import type { Database } from '../db/database.js';
 import { sql, uuids } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
-import { findPatches, type StoredPatch } from '../patches/patches.js';
+import { findPatches, type StoredPatch } from '../patches/rows.js';
 
 const MODULE_NAME_LENGTH = 55;
 const WITHDRAWN_LISTED = 1000;

@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import { presentOn } from '../../planner/stack/node-facts.js';
+import { overridesIn } from '../../planner/stack/overrides.js';
 import { summaryOf } from '../../planner/stack/report-summary.js';
 import type { NodeStatus } from '../../protocol/node.js';
 import { patchesInForce, type Report } from '../../protocol/report.js';
@@ -42,6 +43,7 @@ export function reportColumns(report: Report): Record<string, unknown> {
     release: report.release,
     arch: report.arch,
     in_force: inForce,
+    overrides: overridesIn(report.patches),
     present: presentOn(report),
     situation: situationOf(report),
     status: statusOf(report, inForce),
@@ -54,6 +56,6 @@ export function reportColumns(report: Report): Record<string, unknown> {
 }
 
 export const REPORT_COLUMNS = sql`
-  boot_id text, release text, arch text, in_force text[], present text[], situation text,
+  boot_id text, release text, arch text, in_force text[], overrides jsonb, present text[], situation text,
   status text, forced boolean,
   order_id bigint, order_state text, report json, brief json`;

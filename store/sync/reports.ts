@@ -9,6 +9,7 @@ import { storeForecasts } from '../preflights/preflights.js';
 import { applyClaims } from './claims.js';
 import { WAS_AWAY } from './presence.js';
 import { REPORT_COLUMNS, reportColumns } from './report-columns.js';
+import { STACK_CHANGE, toStackChanges } from './stack-changes.js';
 
 export interface IncomingReport extends Pick<SyncRequest, 'instance' | 'seq' | 'claim'> {
   id: string;
@@ -45,12 +46,13 @@ const IS_UNFORESEEN = sql`(
  * Their nodes are locked in the order of their ids, so that two APIs cannot deadlock.
  */
 const FRESH = sql`
-  SELECT i.*, n.in_force <> i.in_force OR ${WAS_AWAY} AS moved, ${IS_UNFORESEEN} AS unforeseen
+  SELECT i.*, n.in_force <> i.in_force OR ${WAS_AWAY} AS moved, ${IS_UNFORESEEN} AS unforeseen,
+         ${STACK_CHANGE} AS stack_change
   FROM (SELECT * FROM incoming ORDER BY id) i, LATERAL (
     SELECT * FROM nodes n
     WHERE n.id = i.id AND n.deleted_at IS NULL AND n.instance = i.instance AND n.seq < i.seq
     FOR NO KEY UPDATE) n,
-  LATERAL (SELECT watched, order_id FROM node_orders WHERE node_id = i.id OFFSET 0) o`;
+  LATERAL (SELECT watched, order_id, patches, rollout_id FROM node_orders WHERE node_id = i.id OFFSET 0) o`;
 
 const UPDATE_NODES = sql`
   UPDATE nodes n SET
@@ -59,7 +61,7 @@ const UPDATE_NODES = sql`
     online_until = statement_timestamp() + ${milliseconds(sql`f.online_ms`)},
     boot_seen_at = CASE WHEN n.boot_id = f.boot_id THEN n.boot_seen_at ELSE statement_timestamp() END,
     boot_id = f.boot_id, release = f.release, arch = f.arch, situation = f.situation,
-    in_force = f.in_force, present = f.present, status = f.status,
+    in_force = f.in_force, overrides = f.overrides, present = f.present, status = f.status,
     forced_boot = CASE WHEN f.forced THEN f.boot_id ELSE n.forced_boot END,
     accepted_order = greatest(n.accepted_order, f.order_id),
     accepted_boot = CASE WHEN f.order_id > n.accepted_order THEN f.boot_id ELSE n.accepted_boot END
@@ -99,6 +101,7 @@ async function write(db: Queryable, batch: IncomingReport[]): Promise<Set<string
       fresh: FRESH,
       updated: UPDATE_NODES,
       replaced: REPLACE_REPORTS,
+      changed: toStackChanges(sql`fresh`),
       told: TELL_ROLLOUTS,
       hinted: HINT_WORKERS,
     },

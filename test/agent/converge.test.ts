@@ -46,18 +46,14 @@ describe('converging on an order', () => {
     expect(patchModules()).toEqual([]);
   });
 
-  it('does not loop when a module replaces although declared stacked, or the reverse', async () => {
+  it('does not loop when a module replaces although declared stacked', async () => {
     const alter = (host: Host): Partial<Host> => ({
-      load: (image) =>
-        host.load(
-          image.module.startsWith('liar') ? ({ ...image, replace: image.module === 'liar1' } as any) : image,
-        ),
+      load: (image) => host.load(image.module === 'liar1' ? ({ ...image, replace: true } as any) : image),
     });
     const { run, events, inForce } = await rig({}, { alter });
-    expect(await run([A, stacked('liar1', 'pipe_read')])).toBe('not-patched');
+    expect(await run([A, stacked('liar1', 'pipe_read')])).toBe('mismatch');
     expect(events().filter((event) => event.startsWith('load'))).toEqual(['load a', 'load liar1']);
-    expect(await run([patch('liar2')])).toBe('converged');
-    expect(inForce()).toEqual(['liar2']);
+    expect(inForce()).toEqual(['liar1']);
   });
 
   it('starts only once the server has stored `accepted`, and the order still says run', async () => {

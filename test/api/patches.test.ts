@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { fixture, SAMPLE_TABLES } from '../kmod/samples.js';
+import { edited, fixture, SAMPLE_TABLES } from '../kmod/samples.js';
 import { loadedPatch } from '../support/reports.js';
 import { OBJECTS, progress, rig } from './rig.js';
 
@@ -29,13 +29,72 @@ test('CVEs accumulate along a chain, and dropping a function or a state is refus
     objects: funcs('a', 'c'),
   }).expect(201);
   expect(body).toMatchObject({
-    cves: ['CVE-2026-0001', 'CVE-2026-0002', 'CVE-2026-0003'],
+    cves: ['CVE-2026-0002', 'CVE-2026-0003'],
     ownCves: ['CVE-2026-0003'],
     replace: true,
   });
   expect((await admin('get', '/v1/cves/CVE-2026-0002')).body.patches).toEqual(['two', 'three']);
   await admin('delete', '/v1/patches/two').expect(409);
   await admin('delete', '/v1/patches/three').expect(204);
+});
+
+describe('a patch that supersedes one whose functions are not known', () => {
+  const [KEPT, GONE] = ['CVE-2026-0001', 'CVE-2026-0002'];
+  async function chain(first: object = { objects: funcs('vfs_read', 'vfs_write') }) {
+    const made = await rig();
+    const add = (body: object) => made.admin('post', '/v1/patches', body);
+    await add({ name: 'v1', cves: [KEPT, GONE], ...first }).expect(201);
+    await add({ name: 'v2', supersedes: 'v1' }).expect(201);
+    const v3 = (more: object = {}) =>
+      add({ name: 'v3', supersedes: 'v2', objects: funcs('vfs_write'), ...more });
+    return { ...made, add, v3 };
+  }
+
+  test('is held to the ancestor before that, and so is its build', async () => {
+    const { v3, upload, admin } = await chain();
+    expect((await v3().expect(422)).body.detail).toContain('v3 drops vmlinux:vfs_read, which v1 has');
+    await v3({ objects: undefined }).expect(201);
+    expect((await upload('v3', fixture('sample-6.12.ko')).expect(422)).body.detail).toContain('which v1 has');
+    expect((await admin('get', '/v1/patches/v3')).body).toMatchObject({ builds: [], objects: null });
+  });
+
+  test('gives up every CVE that may need a dropped function, or just those that it names', async () => {
+    const { v3 } = await chain();
+    const droppedFunctions = ['vmlinux:vfs_read'];
+    const all = await v3({ allowDrops: true }).expect(201);
+    expect(all.body).toMatchObject({ cves: [], droppedCves: [KEPT, GONE], droppedFunctions });
+    const named = await v3({ name: 'v4', allowDrops: true, dropCves: [GONE.toLowerCase()] }).expect(201);
+    expect(named.body).toMatchObject({ cves: [KEPT], droppedCves: [GONE], droppedFunctions });
+  });
+
+  test('may name only inherited CVEs as dropped, and only with allowDrops', async () => {
+    const { v3 } = await chain();
+    for (const [more, why] of [
+      [{ allowDrops: false }, 'needs "allowDrops"'],
+      [{ supersedes: undefined }, 'supersedes none'],
+      [{ dropCves: ['CVE-2026-0009'] }, 'v2 does not close CVE-2026-0009'],
+      [{ cves: [GONE] }, `also names ${GONE}`],
+    ] as const) {
+      expect((await v3({ allowDrops: true, dropCves: [GONE], ...more }).expect(422)).body.detail).toContain(
+        why,
+      );
+    }
+  });
+
+  test('is checked again when the functions of an ancestor become known', async () => {
+    const { v3, upload, admin } = await chain({});
+    await v3({ objects: undefined }).expect(201);
+    await upload('v3', edited('sample-6.12.ko', 'cmdline_proc_show', 'version_proc_show')).expect(201);
+    await upload('v1', fixture('sample-6.12.ko')).expect(201);
+    expect((await admin('get', '/v1/patches/v3')).body).toMatchObject({
+      cves: [],
+      droppedCves: [KEPT, GONE],
+      builds: [{ flaw: 'It drops vmlinux:cmdline_proc_show, which v1 has.' }],
+    });
+    expect((await admin('get', '/v1/events?type=patch.mismatch')).body.items).toMatchObject([
+      { patch: 'v3' },
+    ]);
+  });
 });
 
 describe('an upload', () => {
@@ -134,7 +193,10 @@ describe('once a real kernel has completed a patch', () => {
   });
 
   test('one that agrees is left alone', async () =>
-    expect((await completed({ objects: OBJECTS })).patch.mismatch).toBeNull());
+    expect((await completed({ objects: OBJECTS })).patch).toMatchObject({
+      mismatch: null,
+      builds: [{ shownObjects: OBJECTS, flaw: null }],
+    }));
 
   test('one that disagrees is flagged', async () => {
     const { patch, node } = await completed({ objects: funcs('vfs_read') });

@@ -1,0 +1,106 @@
+import * as z from 'zod';
+import type { Patches, PatchFacts } from '../../planner/stack/patch-facts.js';
+import { PatchStates } from '../../protocol/livepatch.js';
+import { Build, Patch } from '../../protocol/patch.js';
+import type { Queryable } from '../db/database.js';
+import { parseStored } from '../db/stored-json.js';
+import type { Build as BuildRow, Patch as PatchRow } from '../generated/client.js';
+
+/**
+ * A patch and its builds as they are stored. Unlike the API's, its `states` are null while they are not known,
+ * and its `cves` include those whose functions it lacks.
+ */
+export type StoredPatch = Omit<PatchRow, keyof PatchJson> & PatchJson & { builds: Build[] };
+
+const PatchJson = Patch.pick({ objects: true, objectsFrom: true, mismatch: true }).extend({
+  states: PatchStates.nullable(),
+  dropCves: z.array(z.string()).nullable(),
+});
+type PatchJson = z.infer<typeof PatchJson>;
+
+const WITH_BUILDS = { builds: { orderBy: [{ release: 'asc' as const }, { arch: 'asc' as const }] } };
+
+export function toBuild(row: BuildRow): Build {
+  return parseStored(
+    Build,
+    { ...row, createdAt: row.createdAt.toISOString() },
+    `a build of ${row.patchName}`,
+  );
+}
+
+function toStoredPatch(row: PatchRow & { builds: BuildRow[] }): StoredPatch {
+  return {
+    ...row,
+    ...parseStored(PatchJson, row, `the patch ${row.name}`),
+    builds: row.builds.map(toBuild),
+  };
+}
+
+export async function findPatches(db: Queryable, names: string[]): Promise<StoredPatch[]> {
+  if (names.length === 0) return [];
+  return (await db.patch.findMany({ where: { name: { in: names } }, include: WITH_BUILDS })).map(
+    toStoredPatch,
+  );
+}
+
+/** These patches and all that they supersede. A name that the database lacks is left out. */
+export async function findChains(db: Queryable, names: Iterable<string>): Promise<StoredPatch[]> {
+  const wanted = [...new Set(names)];
+  if (wanted.length === 0) return [];
+  const chains = await db.$queryRaw<{ name: string }[]>`
+    WITH RECURSIVE chain AS (
+      SELECT name, supersedes FROM patches WHERE name = ANY (${wanted}::text[])
+      UNION
+      SELECT p.name, p.supersedes FROM patches p JOIN chain ON p.name = chain.supersedes
+    )
+    SELECT name FROM chain`;
+  return findPatches(
+    db,
+    chains.map(({ name }) => name),
+  );
+}
+
+export function factsOfPatch(patch: StoredPatch): PatchFacts {
+  const {
+    name,
+    replace,
+    supersedes,
+    cves,
+    ownCves,
+    allowDrops,
+    dropCves,
+    objects,
+    objectsFrom,
+    withdrawnAt,
+  } = patch;
+  const builds = patch.builds.map((build) => {
+    const { release, arch, sha256, shownObjects, flaw } = build;
+    return {
+      release,
+      arch,
+      sha256,
+      replace: build.replace,
+      objects: shownObjects ?? build.objects,
+      fileObjects: build.objects,
+      shown: shownObjects !== null,
+      flaw,
+    };
+  });
+  return {
+    name,
+    replace,
+    supersedes,
+    cves,
+    ownCves,
+    allowDrops,
+    dropCves,
+    objects,
+    objectsFrom,
+    withdrawnAt: withdrawnAt?.getTime() ?? null,
+    builds,
+  };
+}
+
+export function factsOfAll(patches: StoredPatch[]): Patches {
+  return new Map(patches.map((patch) => [patch.name, factsOfPatch(patch)]));
+}
