@@ -162,9 +162,9 @@ describe('a report', () => {
           : host.read(path),
       async list(path) {
         const depth = path.split('/').length - 4;
-        if (depth === 0) return many(40, (index) => `${'m'.repeat(70)}${index}`);
+        if (depth === 0) return many(LIMITS.patchesPerNode + 8, (index) => `${'m'.repeat(70)}${index}`);
         if (depth === 1) return many(path.endsWith('m0') ? 200 : 3, (index) => `object${index}`);
-        return many(path.endsWith('m1/object0') ? 2500 : 30, (index) => `${'f'.repeat(600)}\0${index},1`);
+        return many(path.endsWith('m1/object0') ? 2500 : 4, (index) => `${'f'.repeat(600)}\0${index},1`);
       },
     });
     const { server } = await rig({}, { alter });
