@@ -50,7 +50,8 @@ export function actOnRollout(
   by: Attribution,
 ): Promise<Rollout> {
   return db.transaction(async (tx) => {
-    await takeDispatchLock(tx, 'shared');
+    // Alone, because another rollout's step may be putting this one's patch into an order.
+    await takeDispatchLock(tx, 'alone');
     await act(tx, id, action, by);
     return showRollout(tx, id);
   });

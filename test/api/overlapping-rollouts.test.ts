@@ -1,5 +1,11 @@
 import { expect, test } from 'vitest';
+import { planStep } from '../../planner/plan.js';
 import type { RolloutAction } from '../../protocol/rollout.js';
+import { takeDispatchLock } from '../../store/db/locks.js';
+import { applyPlan } from '../../store/rollouts/apply-plan.js';
+import { loadSnapshot } from '../../store/rollouts/load-snapshot.js';
+import { lockRollout, toRecord } from '../../store/rollouts/row.js';
+import { eventually } from '../support/control-plane.js';
 import { query } from '../support/postgres.js';
 import { loadedPatch } from '../support/reports.js';
 import { progress, rig } from './rig.js';
@@ -140,4 +146,24 @@ test('a deleted node leaves the counts of every rollout that had patched it', as
   const rollouts = [await succeed('base'), await succeed('top')];
   await client.call('deleteNode', { params: { id: nodes[0]!.id } });
   for (const id of rollouts) expect((await stepIfWoken(id)).counts).toMatchObject({ patched: 1, skipped: 1 });
+});
+
+test("a pause is not answered while another rollout's step may still give out its patch", async () => {
+  const { join, succeed, act, plane } = await fleet(1);
+  const [base, top] = [await succeed('base'), await succeed('top')];
+  await join('late');
+  let paused = false;
+  let pausing: Promise<unknown> | undefined;
+  await plane.db.transaction(async (tx) => {
+    await takeDispatchLock(tx, 'shared');
+    const snapshot = await loadSnapshot(tx, toRecord((await lockRollout(tx, top))!));
+    pausing = act(base, 'pause').then(() => (paused = true));
+    const waiters = `SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database WHERE NOT granted AND datname = current_database()`;
+    await eventually(async () => paused || (await tx.$queryRawUnsafe<unknown[]>(waiters)).length > 0, Boolean);
+    const plan = planStep(snapshot);
+    expect([...plan.orders.values()]).toMatchObject([{ issue: { patches: ['base', 'top'] } }]);
+    expect(paused).toBe(false);
+    await applyPlan(tx, plan, snapshot);
+  });
+  await pausing;
 });
