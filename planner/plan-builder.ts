@@ -202,7 +202,11 @@ export class PlanBuilder {
       preflight: direction === 'forward' && policy.preflight !== undefined,
       rollback: direction === 'back',
     };
-    for (const other of stack.gained) if (other.id !== rollout) this.setGrant(entry, 'held', other.id);
+    for (const other of stack.gained.filter((gained) => gained.id !== rollout)) {
+      // Were the patch on trial held through an earlier rollout, that would load it again after it did harm.
+      const onTrial = direction === 'forward' && other.patch === this.own.patch;
+      this.setGrant(entry, onTrial ? 'offered' : 'held', other.id);
+    }
     if (entry.order?.watched && entry.order.rollout !== rollout) this.tell(entry, 'open');
     const [patches, lostOrder] = [namesOf(stack), lostOrderOf(entry)];
     const watched = isWatched(entry.member.status.state);

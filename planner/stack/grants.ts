@@ -81,6 +81,15 @@ function foundGrants({ node, grants }: GrantedNode, { rollouts }: History): Gran
     .map((patch) => ({ patch, rollout: null, keepOnly: NOT_RUNNING }));
 }
 
+/** A node that a later rollout of the same patch has given up on would only fail again. */
+export function failedLater({ grants }: GrantedNode, own: RolloutFacts, { rollouts }: History): Why | null {
+  const later = rollouts.find(
+    (other) => other.patch === own.patch && grants[other.id] === 'suspended' && isOlder(own, other),
+  );
+  if (!later) return null;
+  return { cause: 'unproved', reason: `The node failed or declined ${own.patch} in rollout ${later.id}.` };
+}
+
 /** Whether an order may load this rollout's patch, on a node that holds its grant or on one that does not yet. */
 type MayLoad = (rollout: RolloutFacts, held: boolean) => boolean;
 
@@ -104,6 +113,8 @@ function resolve(input: GrantedNode, history: History, mayLoad: MayLoad, keepsFo
     }
     const wanted = state === 'offered' || (!state && selects(rollout, node.labels));
     if (!wanted || !mayLoad(rollout, false)) return state ? add(UNPROVED) : stack;
+    const failed = failedLater(input, rollout, history);
+    if (failed) return state ? add(failed) : passOver(stack, grant(null), failed);
     const beneath = stack.grants.map(({ patch }) => patch);
     const why =
       whyPassedOver(stack, grant(null), node, patches) ?? policyObjection(rollout, beneath, node, history);

@@ -1,7 +1,7 @@
 import type { Why } from '../../protocol/cause.js';
 import { BACKWARD_STATES } from '../../protocol/states.js';
 import { nodeObstacle } from './eligibility.js';
-import { type GrantedNode, outlook, type Resolution } from './grants.js';
+import { failedLater, type GrantedNode, outlook, type Resolution } from './grants.js';
 import { type History, isOlder, type RolloutFacts, selects } from './history.js';
 import { kernelOf } from './node-facts.js';
 import { isCumulative } from './patch-facts.js';
@@ -93,6 +93,8 @@ export function placementOf(input: GrantedNode, history: History, own: RolloutFa
   if (!(own.id in grants) && !selects(own, node.labels)) return { need: 'skip', why: UNSELECTED };
   if (!inForce && node.acceptedOrder > Math.max(order?.id ?? 0, own.startedAt))
     return { need: 'skip', why: LOST_ORDER };
+  const failed = grants[own.id] === 'held' ? null : failedLater(input, own, history);
+  if (failed) return { need: 'skip', why: failed };
   // A quarantine is evidence against the patch, so that node fails at its turn and is not skipped.
   const passed = ahead.passedOver.find(
     ({ grant, why }) => grant.rollout === own.id && why.cause !== 'quarantined',

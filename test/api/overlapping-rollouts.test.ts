@@ -159,11 +159,48 @@ test("a pause is not answered while another rollout's step may still give out it
     const snapshot = await loadSnapshot(tx, toRecord((await lockRollout(tx, top))!));
     pausing = act(base, 'pause').then(() => (paused = true));
     const waiters = `SELECT 1 FROM pg_locks JOIN pg_database d ON d.oid = database WHERE NOT granted AND datname = current_database()`;
-    await eventually(async () => paused || (await tx.$queryRawUnsafe<unknown[]>(waiters)).length > 0, Boolean);
+    await eventually(
+      async () => paused || (await tx.$queryRawUnsafe<unknown[]>(waiters)).length > 0,
+      Boolean,
+    );
     const plan = planStep(snapshot);
     expect([...plan.orders.values()]).toMatchObject([{ issue: { patches: ['base', 'top'] } }]);
     expect(paused).toBe(false);
     await applyPlan(tx, plan, snapshot);
   });
   await pausing;
+});
+
+test('a patch that harmed a new node is not loaded again by an earlier rollout of it', async () => {
+  const { join, succeed, step, stepIfWoken, act } = await fleet(1);
+  const [first, second] = [await succeed('base'), await succeed('base')];
+  const late = await join('late');
+  const work = async () => [await stepIfWoken(second), await stepIfWoken(first)].map(({ counts }) => counts);
+  await work();
+  const harmful = await late.order();
+  await late.answer('failed', 'kernel-warning');
+  expect(await work()).toMatchObject([{ failed: 1 }, { patched: 1, skipped: 1 }]);
+  await late.answer('failed', 'kernel-warning', { bootId: 'boot-2', patches: [] });
+  await work();
+  expect(await late.order()).toEqual(harmful);
+
+  await act(second, 'retry');
+  await act(second, 'resume');
+  await step(second);
+  for (let round = 0; round < 2; round++) {
+    await late.answer('converged', undefined, { bootId: 'boot-2' });
+    await work();
+  }
+  expect(await work()).toMatchObject([{ patched: 2 }, { patched: 2 }]);
+});
+
+test('a new node keeps a stacked patch between two rollouts of its base, though the first is then paused', async () => {
+  const { join, succeed, step, act } = await fleet(1);
+  const [first, , again] = [await succeed('base'), await succeed('top'), await succeed('base')];
+  const late = await join('late');
+  await step(again);
+  await act(first, 'pause');
+  await late.answer('converged');
+  await step(again);
+  expect((await late.shown()).shouldRun.map(({ patch }) => patch)).toEqual(['base', 'top']);
 });
