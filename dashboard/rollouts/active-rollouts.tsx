@@ -7,8 +7,8 @@ import { Breakdown } from '../parts/figures.js';
 import { Loaded } from '../parts/loaded.js';
 import { useQuery } from '../state/query.js';
 import { CausesAndBlockers } from './causes-and-blockers.js';
-import { RolloutControls } from './controls.js';
-import { memberSegments, RolloutBadge, RolloutStatus } from './status.js';
+import { RolloutCard } from './rollout-card.js';
+import { memberSegments, RolloutStatus } from './status.js';
 import { OwedRollbacks } from './still-running.js';
 
 const NEWEST = 10;
@@ -18,23 +18,11 @@ const MOST_CAUSES = 3;
 
 function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
   return (
-    <section class="card" aria-label={`Rollout of ${rollout.patch}`}>
-      <header>
-        <div class="row">
-          <h2>
-            <a href={`/rollouts/${rollout.id}`}>Rollout of {rollout.patch}</a>
-          </h2>
-          <RolloutBadge rollout={rollout} />
-          <span class="muted">
-            wave {waveText(rollout)} · {selectorText(rollout.selector)}
-          </span>
-        </div>
-        <RolloutControls rollout={rollout} />
-      </header>
+    <RolloutCard rollout={rollout} note={`wave ${waveText(rollout)} · ${selectorText(rollout.selector)}`}>
       <Breakdown segments={memberSegments(rollout)} />
       <RolloutStatus rollout={rollout} />
       <CausesAndBlockers id={rollout.id} mostRows={MOST_CAUSES} />
-    </section>
+    </RolloutCard>
   );
 }
 

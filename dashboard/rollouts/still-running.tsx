@@ -8,8 +8,8 @@ import { NodeLink } from '../parts/links.js';
 import { Loaded } from '../parts/loaded.js';
 import { PagedTable } from '../parts/table.js';
 import { usePaging, useQuery } from '../state/query.js';
-import { RolloutControls } from './controls.js';
-import { RolloutBadge, RolloutStatus } from './status.js';
+import { RolloutCard } from './rollout-card.js';
+import { RolloutStatus } from './status.js';
 
 const LISTED_NODES = 10;
 const NAMED_NODES = 5;
@@ -47,17 +47,7 @@ function OwedRollback({ rollout }: { rollout: Rollout }): VNode | null {
   const unread = Boolean(error ?? data?.next) && deferred + failed + patched > 0;
   if (owing.length === 0 && !unread) return null;
   return (
-    <section class="card" aria-label={`Rollout of ${rollout.patch}`}>
-      <header>
-        <div class="row">
-          <h2>
-            <a href={`/rollouts/${rollout.id}`}>Rollout of {rollout.patch}</a>
-          </h2>
-          <RolloutBadge rollout={rollout} />
-          <span class="muted">{selectorText(rollout.selector)}</span>
-        </div>
-        <RolloutControls rollout={rollout} />
-      </header>
+    <RolloutCard rollout={rollout} note={selectorText(rollout.selector)}>
       <RolloutStatus rollout={rollout} />
       <p class="list">
         {owing.slice(0, NAMED_NODES).map((row) => (
@@ -65,7 +55,7 @@ function OwedRollback({ rollout }: { rollout: Rollout }): VNode | null {
         ))}
         <a href={`/rollouts/${rollout.id}`}>See each node, and why</a>
       </p>
-    </section>
+    </RolloutCard>
   );
 }
 
