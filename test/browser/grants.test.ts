@@ -48,6 +48,20 @@ describe('grants', () => {
     await card(page, 'Rollout of next').waitFor({ state: 'detached' });
   });
 
+  it('adds a patch that gives up an inherited CVE', async () => {
+    const plane = await startPlane({ worker: false });
+    await addPatch(plane);
+    const page = await visit(plane, '/patches');
+    const dialog = page.getByRole('dialog');
+    await button(page, 'Add a patch').click();
+    await dialog.getByLabel(/^Name/).fill('lean');
+    await dialog.getByLabel(/^Supersedes/).selectOption('fix');
+    await dialog.getByLabel('It may drop functions or states').check();
+    await dialog.getByLabel(/^Gives up/).fill(CVE);
+    await button(dialog, 'Add').click();
+    await shows(card(page, 'Details'), `Dropped CVEs ${CVE}`);
+  });
+
   it('lets a rollback go ahead, with a warning, when its dry run fails', async () => {
     const plane = await startPlane();
     await plane.addFleet([{ count: 1, workload: 'none' }]);

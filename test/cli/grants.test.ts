@@ -3,6 +3,7 @@ import { grantsView } from '../../cli/views/grants.js';
 import { render } from '../../cli/views/layout.js';
 import { rollbackDryRunView } from '../../cli/views/rollback.js';
 import type { NodeDetail } from '../../protocol/node.js';
+import { fixturePath } from '../kmod/samples.js';
 import { objects, scene } from '../rollouts/scene.js';
 import { run } from './in-process.js';
 
@@ -91,6 +92,21 @@ test('node show gives each patch its rollout, and each that is passed over its r
   expect((await klpfleet('node show web-1')).stdout).toContain(
     `Should run\nnext  in force  rollout ${next.id}\n\nPassed over\nfix  replaced  rollout ${base.id}\n  next is cumulative`,
   );
+});
+
+test('patch add --drop-cve says which inherited CVEs a patch gives up', async (t) => {
+  const { klpfleet } = await patchedFleet(t, [{ count: 1, ...IDLE }]);
+  const add = `patch add ${fixturePath('sample-6.12.ko')} --name lean --supersedes next`;
+  expect(await klpfleet(`${add} --drop-cve CVE-2026-0001`)).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('needs --allow-drops'),
+  });
+  const { stdout, stderr } = await klpfleet(`${add} --allow-drops --drop-cve CVE-2026-0001`);
+  expect(stdout, stderr).toMatch(/Dropped CVEs +CVE-2026-0001\n/);
+  expect(await klpfleet(`${add} --allow-drops --drop-cve CVE-2026-0002`)).toMatchObject({
+    status: 6,
+    stderr: expect.stringContaining('differs in: dropCves'),
+  });
 });
 
 test('a year of replaced patches does not bury the one that needs a look', () => {
