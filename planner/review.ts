@@ -55,11 +55,12 @@ function place(builder: PlanBuilder, entry: MemberInput): void {
   const placement = placementOf(entry, builder.history, builder.own);
   if (placement.need === 'nothing') return builder.move(entry, PATCHED);
   if (placement.need === 'replaced' && placement.gains) builder.setGrant(entry, 'held');
-  // A member stays `patched` under a later patch, so that the rollout still tells what it achieved.
-  if (placement.need === 'replaced' && state === 'patched') return;
+  // A member stays `patched` under a later rollout's patch, so that the rollout still tells what it achieved.
+  if (placement.need === 'replaced' && placement.why.cause === 'superseded' && state === 'patched') return;
   if (placement.need !== 'order') {
     // What a lost order took away must not come back with another rollout's order.
-    if (placement.why.cause === 'taken-over' && builder.grantOf(entry)) builder.setGrant(entry, 'suspended');
+    const takenAway = placement.need === 'skip' && placement.why.cause === 'taken-over';
+    if (takenAway && builder.grantOf(entry)) builder.setGrant(entry, 'suspended');
     builder.stop(entry, { state: 'skipped', why: placement.why });
   } else if (state === 'pending') {
     // It is deferred, if need be, when its turn comes.
@@ -147,7 +148,13 @@ function reviewWatched(builder: PlanBuilder, entry: MemberInput): void {
   if (onAnotherKernel(entry) && !rebooted(entry)) return place(builder, entry);
   const trouble = troubleOf(builder, entry);
   if (trouble && DECLINED.has(trouble.cause)) return reviewDeclined(builder, entry, trouble);
-  if (trouble) return builder.suspend(entry, 'failed', trouble);
+  // An older agent has no word for a module of the wrong type, but its report has shown it.
+  if (trouble)
+    return builder.suspend(
+      entry,
+      'failed',
+      flawOf(builder.history.patchOf(builder.own), entry.node) ?? trouble,
+    );
   if (!builder.hasOwnOrder(entry)) return place(builder, entry);
   if (!accepted(entry) && !builder.online(entry) && builder.snapshot.controlPlaneUp)
     return builder.defer(entry, UNHEARD);

@@ -80,10 +80,8 @@ export function placementOf(input: GrantedNode, history: History, own: RolloutFa
   const ahead = outlook(input, history, own);
   const replacedBy = replacement(input, history, own, ahead);
   if (replacedBy !== null) {
-    const why: Why = {
-      cause: 'superseded',
-      reason: `${replacedBy} came later, and takes the place of ${own.patch}.`,
-    };
+    const reason = `${replacedBy} came later, and takes the place of ${own.patch}.`;
+    const why: Why = ahead.grants[0]?.rollout === null ? LOST_ORDER : { cause: 'superseded', reason };
     return {
       need: 'replaced',
       why,
