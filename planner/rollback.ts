@@ -16,6 +16,7 @@ import { hasOutlivedWithdrawal, namesOf } from './stack/stack.js';
 // - Neither windows nor approvals hold a rollback up. `maxInFlight` and `spreadBy` do.
 
 const OWED: Why = { cause: 'offline', reason: 'The node is offline. It goes back when it returns.' };
+const PASSED_BY: Why = { cause: 'taken-over', reason: 'An earlier release of klpfleet passed it by.' };
 const STILL_LOADED: Why = { cause: 'not-patched', reason: 'The kernel still shows the patch.' };
 
 function isSameStack(a: readonly string[], b: readonly string[]): boolean {
@@ -157,7 +158,11 @@ export function reviewForRollback(builder: PlanBuilder, entry: MemberInput): voi
   if (grant === 'stuck') {
     // A reboot frees pinned modules and clears system states, so the way back may be open now.
     const hopeful = builder.retried(entry) || node.bootSeenAt > member.updatedAt;
-    if (!hopeful && presentOn(node.report).includes(builder.own.patch)) return;
+    if (!hopeful && presentOn(node.report).includes(builder.own.patch)) {
+      // A retry is offered only for these states, and the first release could leave the member in another.
+      const retriable = member.status.state === 'failed' || member.status.state === 'patched';
+      return retriable ? undefined : giveUp(builder, entry, PASSED_BY);
+    }
     builder.move(entry, PENDING);
   }
   if (grant === undefined || grant === 'stuck') builder.setGrant(entry, 'leaving');

@@ -13,16 +13,18 @@ export interface History {
   withoutWorker?(scene: Scene): Promise<unknown>;
   /** For each patch, what the release must say of its rollout at the upgrade. */
   left: Record<string, object>;
+  /** Patches whose pruned members the upgrade puts back, so that their lists grow. */
+  regainMembers?: string[];
   /** Under today's code. */
   finish(scene: Scene): Promise<unknown>;
   /** What each node runs when everything is rolled back, unless that is nothing. */
   remains?: string[];
 }
 
-const SUCCEEDED = { state: 'succeeded' };
-const STACKED = { replace: false, objects: objectsOf('vfs_read') };
-const ONE = { count: 1 };
-const TWO = { count: 2 };
+export const SUCCEEDED = { state: 'succeeded' };
+export const STACKED = { replace: false, objects: objectsOf('vfs_read') };
+export const ONE = { count: 1 };
+export const TWO = { count: 2 };
 /** It holds a transition open for ever. */
 const BLOCKED = { count: 1, tasks: [{ comm: 'rsync', in: 'vmlinux:vfs_write' }] };
 
@@ -37,7 +39,7 @@ async function succeeds(scene: Scene, patch: string, ...stacks: string[]) {
   await scene.runs(...stacks);
 }
 
-function superseding(scene: Scene, patch: string) {
+export function superseding(scene: Scene, patch: string) {
   return { supersedes: scene.fullName(patch) };
 }
 
@@ -290,7 +292,7 @@ export const HISTORIES: Record<string, History> = {
       await scene.addPatch('b', superseding(scene, 'a'));
       await scene.start('b', { waves: [1, '100%'], approveBefore: [2] });
       await scene.reaches('b', { waiting: { for: 'approval' } });
-      await scene.site.call('POST', `/v1/patches/${scene.fullName('b')}/withdraw`, { reason: 'It leaks.' });
+      await scene.withdraw('b');
     },
     left: { a: SUCCEEDED, b: { state: 'aborted' } },
     async finish(scene) {

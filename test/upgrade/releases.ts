@@ -11,10 +11,19 @@ export interface Release {
    * no busy machine can exhaust, so this is the only way in which a node goes offline.
    */
   expireNode: string;
+  /** Puts the rollouts with the ids $1, and their members, past any retention. */
+  ageRollouts: string;
 }
 
 export const RELEASES: Release[] = [
-  { commit: '7135ede', expireNode: 'UPDATE nodes SET online_until = now() WHERE id = $1' },
+  {
+    commit: '7135ede',
+    expireNode: 'UPDATE nodes SET online_until = now() WHERE id = $1',
+    ageRollouts: `
+      WITH members AS (
+        UPDATE rollout_nodes SET updated_at = updated_at - interval '5 years' WHERE rollout_id = ANY ($1))
+      UPDATE rollouts SET finished_at = finished_at - interval '5 years' WHERE id = ANY ($1)`,
+  },
 ];
 
 /** The root of today's code. A release's root has the same `dist/`. */

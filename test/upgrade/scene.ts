@@ -1,7 +1,8 @@
 import { expect } from 'vitest';
 import { query } from '../support/postgres.js';
-import { eventually } from './programs.js';
-import type { Site } from './site.js';
+import { eventually, type Program } from './programs.js';
+import { rootOf } from './releases.js';
+import { JOIN_TOKEN, type Site } from './site.js';
 
 const QUICK = { waves: ['100%'], soak: '0s', transitionTimeout: '1h', onStall: 'wait' };
 
@@ -23,6 +24,7 @@ export function stackOf({ patches }: any): string[] {
 export class Scene {
   /** Oldest first. */
   readonly rollouts = new Map<string, string>();
+  private latecomer?: Program;
 
   constructor(
     readonly site: Site,
@@ -43,13 +45,13 @@ export class Scene {
     return this.site.call('POST', '/v1/patches', body);
   }
 
-  async start(patch: string, policy = {}, selector = {}) {
+  async start(patch: string, policy = {}, selector = {}, as = patch) {
     const body = {
       patch: this.fullName(patch),
       selector: { history: this.name, ...selector },
       policy: { ...QUICK, ...policy },
     };
-    this.rollouts.set(patch, (await this.site.call('POST', '/v1/rollouts', body)).id);
+    this.rollouts.set(as, (await this.site.call('POST', '/v1/rollouts', body)).id);
   }
 
   /** Adds a patch and sees its rollout through. */
@@ -57,6 +59,12 @@ export class Scene {
     await this.addPatch(patch, fields);
     await this.start(patch, policy, selector);
     await this.reaches(patch, { state: 'succeeded' });
+  }
+
+  /** Sees a second rollout of the patch through. That of `a` goes by `a again`. */
+  async repeat(patch: string) {
+    await this.start(patch, {}, {}, `${patch} again`);
+    await this.reaches(`${patch} again`, { state: 'succeeded' });
   }
 
   rollout(patch: string) {
@@ -86,6 +94,66 @@ export class Scene {
   async rollBack(patch: string) {
     await this.act(patch, 'rollback');
     await this.reaches(patch, { state: 'rolled_back' });
+  }
+
+  async withdraw(patch: string) {
+    await this.site.call('POST', `/v1/patches/${this.fullName(patch)}/withdraw`, { reason: 'It leaks.' });
+  }
+
+  /** Enrols a released agent as the last node, or reboots it: an in-process kernel boots with its agent. */
+  async bootLatecomer() {
+    const name = `${this.name}-z`;
+    const bootId = async () => (await this.nodes()).find((node) => node.name === name)?.bootId;
+    await this.latecomer?.stop();
+    const earlier = await bootId();
+    const where = [`--state-dir=${name}`, `--server=${this.site.network.url}`, `--join-token=${JOIN_TOKEN}`];
+    const who = ['--kernel=in-process', `--name=${name}`, `--label=history=${this.name}`];
+    this.latecomer = this.site.start(rootOf(this.site.release), ['agent', ...who, ...where]);
+    await eventually(async () => expect(await bootId()).not.toBe(earlier));
+  }
+
+  /** Waits until each node has asked again, after an answer that was written from now on. */
+  async heard() {
+    const { answered } = this.site.network;
+    for (const { name } of await this.nodes()) {
+      const earlier = answered.get(name) ?? 0;
+      await eventually(() => expect(answered.get(name)).toBeGreaterThan(earlier + 2));
+    }
+  }
+
+  /** Only under today's code. The rollout looks at every node, as it would after any report of theirs. */
+  async reviewNodes(patch: string) {
+    const [{ url }, id] = [this.site.database, this.rollouts.get(patch)];
+    const nodes = (await this.nodes()).map((node) => node.id);
+    await query(url, 'INSERT INTO rollout_inbox (rollout_id, node_id) SELECT $1, unnest($2::uuid[])', [
+      id,
+      nodes,
+    ]);
+    const inbox = () => query(url, 'SELECT node_id FROM rollout_inbox WHERE rollout_id = $1', [id]);
+    await eventually(async () => expect(await inbox()).toEqual([]));
+  }
+
+  /** As if the rollout's window had since closed or opened. */
+  async setWindow(patch: string, state: 'open' | 'closed') {
+    const hour = (ahead: number) => `${String((new Date().getUTCHours() + ahead) % 24).padStart(2, '0')}:00`;
+    const [from, to] = (state === 'open' ? [23, 2] : [6, 7]).map(hour);
+    await query(
+      this.site.database.url,
+      'UPDATE rollouts SET policy = policy || $2, due_at = now() WHERE id = $1',
+      [this.rollouts.get(patch), { windows: [{ from, to, zone: 'UTC' }] }],
+    );
+  }
+
+  async members(patch: string): Promise<any[]> {
+    return (await this.site.call('GET', `/v1/rollouts/${this.rollouts.get(patch)}/nodes`)).items;
+  }
+
+  /** Only under the release. Years pass for these rollouts, and its worker prunes `patch` to `kept` members. */
+  async prune(patch: string, kept: number) {
+    await query(this.site.database.url, this.site.release.ageRollouts, [[...this.rollouts.values()]]);
+    const worker = this.site.startWorker(rootOf(this.site.release));
+    await eventually(async () => expect(await this.members(patch)).toHaveLength(kept));
+    await worker.stop();
   }
 
   /** Waits for each node to run its stack, such as `a b`. */

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { Webhook } from 'standardwebhooks';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { query } from '../support/postgres.js';
+import { DAMAGE } from './damage.js';
 import { HISTORIES } from './histories.js';
 import { eventually } from './programs.js';
 import { type Answers, losses, readAgain, readEverything } from './read-back.js';
@@ -18,7 +19,7 @@ describe.each(RELEASES)('an upgrade from $commit', (release) => {
   const released = rootOf(release);
   const site = new Site(release);
   const { network } = site;
-  const histories = Object.entries(HISTORIES).map(([name, history]) => ({
+  const histories = Object.entries({ ...HISTORIES, ...DAMAGE }).map(([name, history]) => ({
     name,
     history,
     scene: new Scene(site, name),
@@ -124,7 +125,24 @@ describe.each(RELEASES)('an upgrade from $commit', (release) => {
   });
 
   test('gives every answer that the release gave', async () => {
-    expect(losses(before.answers, await readAgain(site, before.answers))).toEqual([]);
+    const expected = structuredClone(before.answers);
+    // Corrected: the release offered no way to finish a rollback that had left patched nodes behind.
+    for (const listed of expected['/v1/rollouts?limit=1000'].items) {
+      if (listed.state !== 'rolled_back' || listed.counts.patched === 0) continue;
+      listed.actions = expected[`/v1/rollouts/${listed.id}`].actions = ['retry'];
+    }
+    // Corrected: it pruned members that still ran their patch.
+    for (const { history, scene } of histories) {
+      for (const patch of history.regainMembers ?? []) {
+        const url = `/v1/rollouts/${scene.rollouts.get(patch)}/nodes?limit=1000`;
+        const members = await scene.members(patch);
+        const was = ({ node }: any) => before.answers[url].items.find((item: any) => item.node === node);
+        expect(members).toHaveLength((await scene.nodes()).length);
+        expect(members).toMatchObject(members.map((member) => was(member) ?? { state: 'patched' }));
+        delete expected[url];
+      }
+    }
+    expect(losses(expected, await readAgain(site, expected))).toEqual([]);
   });
 
   test('serves every route and metric of the release', async () => {
@@ -158,6 +176,7 @@ describe.each(RELEASES)('an upgrade from $commit', (release) => {
     for (const name of ['report-unread', 'soaking']) {
       await histories.find((each) => each.name === name)!.scene.reaches('a', { state: 'succeeded' });
     }
+    await eventually(async () => expect(await query(site.database.url, 'TABLE rollout_inbox')).toEqual([]));
     network.answered.clear();
     const talking = before.nodes.filter(({ name }) => name !== 'lone' && !network.cutOff.has(name));
     await eventually(() =>
