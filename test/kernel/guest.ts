@@ -70,7 +70,8 @@ function qemuArguments(
   return [
     ['-accel', 'tcg', '-smp', String(cpus), '-m', '1024', '-nodefaults', '-display', 'none', '-no-reboot'],
     ['-kernel', `/boot/vmlinuz-${release}`, '-initrd', initrd],
-    ['-append', `console=ttyS0 quiet panic=-1 mitigations=off ${append}`.trim()],
+    // On a loaded machine, the boot's check of the timer can miss its ticks and panic.
+    ['-append', `console=ttyS0 quiet panic=-1 mitigations=off no_timer_check ${append}`.trim()],
     ['-virtfs', 'local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap'],
     ['-virtfs', `local,path=${dir},mount_tag=work,security_model=none`],
     ['-serial', `file:${dir}/console.log`, '-serial', 'stdio'],

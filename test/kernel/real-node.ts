@@ -50,14 +50,12 @@ export async function startRealNode(series: Series) {
       (node) => node && wanted(node),
     );
 
-  async function addPatch(
+  async function addBuild(
     module: string,
+    folder: string,
     { name = module, signed = true, edit = (bytes) => bytes }: Upload = {},
   ) {
-    if (uploaded.has(name)) return;
-    uploaded.add(name);
-    await client.call('createPatch', { body: { name, replace: CATALOGUE.patches[module]!.replace } });
-    const bytes = new Uint8Array(edit(await readFile(join(modules, `${module}.ko`))));
+    const bytes = new Uint8Array(edit(await readFile(join(folder, `${module}.ko`))));
     const { sha256 } = await client.call('uploadBuild', { params: { name }, bytes });
     const signature = sign(null, Buffer.from(signedStatement(sha256)), privateKey).toString('base64');
     if (signed)
@@ -65,6 +63,14 @@ export async function startRealNode(series: Series) {
         params: { name, sha256 },
         body: { keyId: keyIdOf(publicKey), signature },
       });
+  }
+
+  async function addPatch(module: string, upload: Upload) {
+    const { name = module } = upload;
+    if (uploaded.has(name)) return;
+    uploaded.add(name);
+    await client.call('createPatch', { body: { name, replace: CATALOGUE.patches[module]!.replace } });
+    await addBuild(module, modules, upload);
   }
 
   async function rollOut(module: string, policy: PolicyInput = {}, upload: Upload = {}) {
@@ -103,12 +109,13 @@ export async function startRealNode(series: Series) {
     );
   }
 
-  async function boot({ network = true, append = '' } = {}) {
+  async function boot({ network = true, append = '', kernel = release } = {}) {
+    const folder = await buildModules(kernel);
     await guest?.stop();
     // On a loaded machine, two emulated CPUs spend most of their time waiting for each other.
-    guest = await bootGuest({ release, dir, append, forward, cpus: 1 });
+    guest = await bootGuest({ release: kernel, dir, append, forward, cpus: 1 });
     sleepers = 0;
-    await run(`insmod ${modules}/lab.ko; insmod ${modules}/disk.ko`);
+    await run(`insmod ${folder}/lab.ko; insmod ${folder}/disk.ko`);
     if (!network) await run('busybox ip link set eth0 down');
     return run('cat /proc/sys/kernel/random/boot_id');
   }
@@ -130,7 +137,7 @@ export async function startRealNode(series: Series) {
   }
 
   return {
-    ...{ release, modules, dir, client, run, until, view, rollOut, boot, startAgent, stop },
+    ...{ release, modules, dir, client, run, until, view, addBuild, rollOut, boot, startAgent, stop },
     params: { id: (await view()).id },
     crash: () => guest!.crash(),
     agentLog: () => readFile(join(dir, 'agent.log'), 'utf8'),
