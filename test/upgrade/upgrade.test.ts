@@ -139,7 +139,7 @@ describe.each(RELEASES)('an upgrade from $commit', (release) => {
         const was = ({ node }: any) => before.answers[url].items.find((item: any) => item.node === node);
         expect(members).toHaveLength((await scene.nodes()).length);
         expect(members).toMatchObject(members.map((member) => was(member) ?? { state: 'patched' }));
-        delete expected[url];
+        expected[url].items = members;
       }
     }
     expect(losses(expected, await readAgain(site, expected))).toEqual([]);
