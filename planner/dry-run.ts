@@ -1,9 +1,10 @@
 import { addToTally, emptyTally } from '../protocol/kernel-kind.js';
 import type { CauseGroup, CveChange, DryRun, RollbackDryRun } from '../protocol/rollout.js';
 import { factsOf } from './rollout-state.js';
-import { forwardStack, type GrantedNode, grantedStack, landingStack } from './stack/grants.js';
+import { forwardStack, type GrantedNode, grantedStack, landingStack, standingStack } from './stack/grants.js';
 import type { History, RolloutFacts } from './stack/history.js';
 import { kernelOf, type NodeFacts, presentOn } from './stack/node-facts.js';
+import { isCumulative } from './stack/patch-facts.js';
 import { namesOf } from './stack/stack.js';
 import type { Opening } from './waves.js';
 
@@ -27,6 +28,13 @@ function addTo<Row extends Group>(
   return group;
 }
 
+/** What the node may have loaded for an order whose outcome is not known yet. */
+function unconfirmed({ node, order }: GrantedNode): string[] {
+  const progress = node.report.order?.id === order?.id ? node.report.order?.state : undefined;
+  if (order?.release !== node.report.release || progress === 'converged' || progress === 'failed') return [];
+  return order.mode === 'run' || progress ? order.patches : [];
+}
+
 /** Counts, for each CVE, the nodes on which it would close and those on which it would reopen. */
 class CveChanges {
   private readonly closes = new Map<string, CveChange>();
@@ -35,12 +43,15 @@ class CveChanges {
 
   constructor(private readonly history: History) {}
 
-  /** A CVE that the node is due to close counts as closed, so that a node in mid-reboot hides no loss. */
-  add(input: GrantedNode, after: string[], { countsCloses }: { countsCloses: boolean }): void {
-    const { node } = input;
-    const granted = namesOf(grantedStack(input, this.history));
-    const key = JSON.stringify([kernelOf(node), node.inForce, granted, after]);
-    const changes = this.known.get(key) ?? this.compare(node, granted, after);
+  /** `before` are stacks that the node runs or may come to, so that a reboot or a late report hides no loss. */
+  add(
+    node: NodeFacts,
+    before: string[][],
+    after: string[],
+    { countsCloses }: { countsCloses: boolean },
+  ): void {
+    const key = JSON.stringify([kernelOf(node), node.inForce, before, after]);
+    const changes = this.known.get(key) ?? this.compare(node, before, after);
     this.known.set(key, changes);
     for (const cve of changes.reopens) addTo(this.reopens, cve, { cve }, node);
     if (countsCloses) for (const cve of changes.closes) addTo(this.closes, cve, { cve }, node);
@@ -54,7 +65,7 @@ class CveChanges {
 
   private compare(
     node: NodeFacts,
-    granted: string[],
+    before: string[][],
     after: string[],
   ): { closes: string[]; reopens: string[] } {
     const closedBy = (stack: string[]): Set<string> =>
@@ -62,7 +73,7 @@ class CveChanges {
     const [now, then] = [closedBy(node.inForce), closedBy(after)];
     return {
       closes: [...then].filter((cve) => !now.has(cve)),
-      reopens: [...new Set([...now, ...closedBy(granted)])].filter((cve) => !then.has(cve)),
+      reopens: [...new Set(before.flatMap((stack) => [...closedBy(stack)]))].filter((cve) => !then.has(cve)),
     };
   }
 }
@@ -79,9 +90,17 @@ export function dryRunOf({ rollout, members, history }: Opening): DryRun {
     const { state, why } = member.status;
     addToTally(nodes, node.kernel, 1);
     const stack = forwardStack(input, history, own);
+    const standing = namesOf(standingStack(input, history));
+    const before = [node.inForce, standing, unconfirmed(input)];
     // A node that is skipped only for now gets the patch later, and loses then what the others lose now.
-    if (stack.gained.some(({ id }) => id === own.id))
-      cves.add(input, namesOf(stack), { countsCloses: state !== 'skipped' });
+    if (stack.gained.some(({ id }) => id === own.id)) {
+      cves.add(node, before, namesOf(stack), { countsCloses: state !== 'skipped' });
+    } else {
+      // A build or a rollback may let the patch in, and then no policy keeps what is withdrawn already.
+      const withdrawn = [...new Set(before.flat())].filter((name) => history.patches.get(name)?.withdrawnAt);
+      const beneath = isCumulative(history.patchOf(own), kernelOf(node)) ? [] : withdrawn;
+      cves.add(node, [withdrawn], [...beneath, patch], { countsCloses: false });
+    }
     if (why) {
       addTo(leftOut, why.reason, { state, ...why }, node);
     } else {
@@ -115,7 +134,8 @@ export function rollbackDryRunOf(
     const changes = runs.length !== patches.length || patches.some((name) => !runs.includes(name));
     addToTally(nodes, input.node.kernel, 1);
     addTo(landings, [changes, ...patches].join(), { patches, changes }, input.node);
-    cves.add(input, patches, { countsCloses: true });
+    const before = [input.node.inForce, namesOf(grantedStack(input, history)), unconfirmed(input)];
+    cves.add(input.node, before, patches, { countsCloses: true });
   }
   const largestFirst = [...landings.values()].sort((a, b) => b.nodes.total - a.nodes.total);
   return { patch: rollout.patch, nodes, landings: largestFirst, ...cves.lists };

@@ -1,6 +1,6 @@
 import type { Why } from '../protocol/cause.js';
 import type { NodeDetail } from '../protocol/node.js';
-import { FORWARD_STATES } from '../protocol/states.js';
+import { BACKWARD_STATES } from '../protocol/states.js';
 import type { MemberStatus } from './member.js';
 import { type GrantedNode, grantedStack } from './stack/grants.js';
 import { type History, type RolloutFacts, selects } from './stack/history.js';
@@ -8,6 +8,8 @@ import { placementOf } from './stack/placement.js';
 
 const CUT_SHORT: Why = { cause: 'aborted', reason: 'Its rollout was aborted before it reached this node.' };
 const WITHDRAWN: Why = { cause: 'withdrawn', reason: 'It has been withdrawn.' };
+
+const NOT_REACHED: Why = { cause: 'aborted', reason: 'Its rollout was aborted before it reached this node.' };
 
 /** What a rollout that has nothing against a node is waiting for. */
 function turnIn({ state }: RolloutFacts, status: MemberStatus | undefined): Why {
@@ -27,10 +29,9 @@ export function explain(
   const { node, grants } = input;
   const stack = grantedStack(input, history);
 
-  function whyNot(rollout: RolloutFacts): Why | null {
+  function whyNot(rollout: RolloutFacts): Why {
     const status = members.get(rollout.id);
     if (status?.why && status.state !== 'pending') return status.why;
-    if (!FORWARD_STATES.includes(rollout.state) && !(rollout.id in grants)) return null;
     const placement = placementOf(input, history, rollout);
     return 'why' in placement ? placement.why : turnIn(rollout, status);
   }
@@ -45,18 +46,14 @@ export function explain(
   const passedOver = history.rollouts.flatMap((rollout) => {
     const { id, patch } = rollout;
     if (shouldRun.some((granted) => granted.patch === patch)) return [];
-    if (!(id in grants) && !(FORWARD_STATES.includes(rollout.state) && selects(rollout, node.labels))) {
-      if (rollout.state !== 'aborted' || !members.has(id)) return [];
-      return {
-        patch,
-        rollout: id,
-        ...(history.patchOf(rollout).withdrawnAt === null ? CUT_SHORT : WITHDRAWN),
-      };
+    if (!(id in grants)) {
+      if (BACKWARD_STATES.includes(rollout.state) || !selects(rollout, node.labels)) return [];
+      if (rollout.state === 'aborted') return { patch, rollout: id, ...NOT_REACHED };
     }
     const passed = stack.passedOver.find(({ grant }) => grant.rollout === id)?.why;
     // That it is unproved says less than why it is.
-    const why = passed && passed.cause !== 'unproved' ? passed : (whyNot(rollout) ?? passed);
-    return why ? { patch, rollout: id, ...why } : [];
+    const why = passed && passed.cause !== 'unproved' ? passed : whyNot(rollout);
+    return { patch, rollout: id, ...why };
   });
   return { shouldRun, passedOver };
 }

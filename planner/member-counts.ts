@@ -18,13 +18,18 @@ export function addToCounts(
   states[state] = (states[state] ?? 0) + change;
 }
 
+const NO_MEMBERS = Object.fromEntries(['total', ...MemberState.options].map((key) => [key, 0])) as Counts;
+
 /** Adds up all the waves, or a slice of them. */
 export function countsOf(waves: MemberCounts, kernels: readonly KernelKind[] = KernelKind.options): Counts {
-  const counts = { total: 0 } as Counts;
-  for (const state of MemberState.options) {
-    counts[state] = 0;
-    for (const wave of waves) for (const kernel of kernels) counts[state] += wave[kernel]?.[state] ?? 0;
-    counts.total += counts[state];
+  const counts = { ...NO_MEMBERS };
+  for (const wave of waves) {
+    for (const kernel of kernels) {
+      for (const [state, count] of Object.entries(wave[kernel] ?? {})) {
+        counts[state as MemberState] += count;
+        counts.total += count;
+      }
+    }
   }
   return counts;
 }

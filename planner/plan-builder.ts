@@ -11,9 +11,10 @@ import { addToCounts, countsOf, holdsSlot, isWatched } from './member-counts.js'
 import type { RolloutRecord } from './rollout-record.js';
 import { factsOf } from './rollout-state.js';
 import type { Audience, NodeInput, OrderChange, Plan, Snapshot } from './snapshot.js';
-import { type GrantState, lostOrderOf, type Resolution } from './stack/grants.js';
+import { grantedStack, type GrantState, lostOrderOf, type Resolution } from './stack/grants.js';
 import type { History, RolloutFacts } from './stack/history.js';
 import { isOnline } from './stack/node-facts.js';
+import { after } from './stack/placement.js';
 import { namesOf } from './stack/stack.js';
 
 export type MemberInput = NodeInput & { member: MemberRecord };
@@ -55,6 +56,7 @@ export class PlanBuilder {
       grants: new Map(),
       orders: new Map(),
       tell: new Map(),
+      leftTo: new Map(),
       events: [],
     };
     this.inFlightBySpread = new Map(snapshot.inFlightBySpread);
@@ -111,14 +113,14 @@ export class PlanBuilder {
   amend(entry: MemberInput, change: Partial<MemberRecord>): void {
     const { node, member: before } = entry;
     if ((Object.keys(change) as (keyof MemberRecord)[]).every((key) => before[key] === change[key])) return;
-    const after = { ...before, ...change, updatedAt: this.now };
-    const [from, to] = [before.status.state, after.status.state];
+    const amended = { ...before, ...change, updatedAt: this.now };
+    const [from, to] = [before.status.state, amended.status.state];
     addToCounts(this.rollout.memberCounts, before.wave, node.kernel, from, -1);
-    addToCounts(this.rollout.memberCounts, after.wave, node.kernel, to, 1);
+    addToCounts(this.rollout.memberCounts, amended.wave, node.kernel, to, 1);
     const slots = Number(holdsSlot(to)) - Number(holdsSlot(from));
-    if (slots !== 0) this.inFlightBySpread.set(after.spread, this.spreadInFlight(entry) + slots);
-    entry.member = after;
-    this.plan.members.set(node.id, after);
+    if (slots !== 0) this.inFlightBySpread.set(amended.spread, this.spreadInFlight(entry) + slots);
+    entry.member = amended;
+    this.plan.members.set(node.id, amended);
   }
 
   move(entry: MemberInput, status: MemberStatus): void {
@@ -142,11 +144,7 @@ export class PlanBuilder {
     if (!isWatched(from) || isWatched(to)) return;
     const passed = to === 'patched' && this.hasOwnOrder(entry);
     endCanary(this.rollout, node.id, passed);
-    // A load that went as planned changes nothing for the grants that are simply held.
-    this.tell(
-      entry,
-      passed && Object.values(entry.grants).every((state) => state === 'held') ? 'open' : 'all',
-    );
+    this.tell(entry, passed && this.runsAllItsGrants(entry) ? 'open' : 'all');
   }
 
   /** Takes a member out of flight. Its order must not start a load later, when it would hold no slot. */
@@ -171,9 +169,16 @@ export class PlanBuilder {
    * Another rollout goes first on the node. Until this one has finished, the node keeps its place in its wave:
    * were it deferred, the rollout could succeed on its canary alone.
    */
-  giveWay(entry: MemberInput, why: Why): void {
+  giveWay(entry: MemberInput, other: RolloutFacts): void {
+    const why = after(other);
+    this.leaveTo(entry, other.id, why);
     if (this.rollout.finishedAt === null) this.stop(entry, { state: 'pending', why });
     else this.defer(entry, why);
+  }
+
+  /** Call it before the member takes `why`. Only news is passed on, so two rollouts cannot keep each other busy. */
+  leaveTo({ node, member }: MemberInput, other: string | null, why: Why): void {
+    if (other !== null && member.status.why?.reason !== why.reason) this.plan.leftTo.set(node.id, other);
   }
 
   setGrant(input: NodeInput, state: GrantState | null, rollout = this.rollout.id): void {
@@ -248,6 +253,14 @@ export class PlanBuilder {
       message,
       until: until === null ? null : new Date(until).toISOString(),
     };
+  }
+
+  /** If so, the rollouts that have finished with the node have no reason to look at it again. */
+  private runsAllItsGrants(entry: MemberInput): boolean {
+    return (
+      Object.values(entry.grants).every((state) => state === 'held') &&
+      namesOf(grantedStack(entry, this.history)).every((name) => entry.node.inForce.includes(name))
+    );
   }
 
   private tell({ node }: NodeInput, audience: Audience): void {

@@ -57,6 +57,7 @@ function place(builder: PlanBuilder, entry: MemberInput): void {
   if (placement.need === 'replaced' && placement.gains) builder.setGrant(entry, 'held');
   // A member stays `patched` under a later rollout's patch, so that the rollout still tells what it achieved.
   if (placement.need === 'replaced' && placement.why.cause === 'superseded' && state === 'patched') return;
+  if (placement.need === 'replaced') builder.leaveTo(entry, placement.by, placement.why);
   if (placement.need !== 'order') {
     // What a lost order took away must not come back with another rollout's order.
     const takenAway = placement.need === 'skip' && placement.why.cause === 'taken-over';
@@ -140,6 +141,10 @@ function reviewDeclined(builder: PlanBuilder, entry: MemberInput, why: Why): voi
   else builder.suspend(entry, 'skipped', why);
 }
 
+function namesWithdrawn({ history }: PlanBuilder, { order }: MemberInput): boolean {
+  return order?.patches.some((name) => history.patches.get(name)?.withdrawnAt) ?? false;
+}
+
 function reviewWatched(builder: PlanBuilder, entry: MemberInput): void {
   if (entry.node.conflict) {
     builder.stop(entry, { state: 'skipped', why: CONFLICT });
@@ -147,6 +152,8 @@ function reviewWatched(builder: PlanBuilder, entry: MemberInput): void {
   }
   if (onAnotherKernel(entry) && !rebooted(entry)) return place(builder, entry);
   const trouble = troubleOf(builder, entry);
+  // A patch of the order was withdrawn on its way, and the next order leaves that one out.
+  if (trouble?.cause === 'withdrawn' && namesWithdrawn(builder, entry)) return place(builder, entry);
   if (trouble && DECLINED.has(trouble.cause)) return reviewDeclined(builder, entry, trouble);
   // An older agent has no word for a module of the wrong type, but its report has shown it.
   if (trouble)

@@ -83,11 +83,10 @@ function reviewGoingBack(builder: PlanBuilder, entry: MemberInput): void {
   const progress = builder.progress(entry);
   const landing = landingOf(builder, entry);
   const { loaded, ordered } = remainsOf(builder, entry, landing);
-  if (
-    ordered ||
-    onAnotherKernel(entry) ||
-    (progress?.failure?.code === 'rebooted' && builder.online(entry))
-  ) {
+  // A failure is final only for the order that the node would be given now.
+  const outdated = progress?.state === 'failed' && !isSameStack(entry.order?.patches ?? [], namesOf(landing));
+  const worthRepeating = (outdated || progress?.failure?.code === 'rebooted') && builder.online(entry);
+  if (ordered || onAnotherKernel(entry) || worthRepeating) {
     sendBack(builder, entry);
   } else if (progress?.state === 'converged') {
     if (loaded) giveUp(builder, entry, STILL_LOADED);

@@ -145,6 +145,11 @@ export function grantedStack(input: GrantedNode, history: History): Stack {
   return resolve(input, history, (rollout, held) => held || isOrdered(rollout));
 }
 
+/** What it should run once it has the grants of all the standing rollouts that select it. */
+export function standingStack(input: GrantedNode, history: History): Stack {
+  return resolve(input, history, (rollout, held) => held || rollout.proved);
+}
+
 /** The stack of an order with which `by` gives the node its patch. */
 export function forwardStack(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
   return resolve(

@@ -5,7 +5,7 @@ import { failedLater, type GrantedNode, outlook, type Resolution } from './grant
 import { type History, isOlder, type RolloutFacts, selects } from './history.js';
 import { kernelOf } from './node-facts.js';
 import { isCumulative } from './patch-facts.js';
-import { namesOf } from './stack.js';
+import { type Grant, namesOf } from './stack.js';
 
 // What a rollout that is going forward has to do on one node. Several rollouts may want the same node, and
 // each works this out alike: a rollback goes first, and then the newest rollout whose patch must be loaded.
@@ -14,10 +14,10 @@ export type Placement =
   /** The node holds the grant and runs the patch. */
   | { need: 'nothing' }
   /** A later cumulative patch takes its place. `gains`: the node is still due the grant, to land on one day. */
-  | { need: 'replaced'; why: Why; gains: boolean }
+  | { need: 'replaced'; why: Why; by: string | null; gains: boolean }
   | { need: 'skip'; why: Why }
-  /** An order, now or after the rollout that `after` names has finished with the node. */
-  | { need: 'order'; after: Why | null };
+  /** An order, now or once `after` has finished with the node. */
+  | { need: 'order'; after: RolloutFacts | null };
 
 const UNSELECTED: Why = {
   cause: 'unselected',
@@ -39,7 +39,12 @@ export function hasUnreadTrouble({ node, order }: GrantedNode): boolean {
   return node.report.order?.state === 'failed' || node.acceptedBoot !== node.report.bootId;
 }
 
-function goesFirst(input: GrantedNode, history: History, own: RolloutFacts, ahead: Resolution): Why | null {
+function goesFirst(
+  input: GrantedNode,
+  history: History,
+  own: RolloutFacts,
+  ahead: Resolution,
+): RolloutFacts | null {
   const { node, grants, order } = input;
   // A newer rollout's order can carry this patch only if it has been proved.
   const carried = own.proved || (grants[own.id] === 'held' && own.state !== 'running');
@@ -55,7 +60,7 @@ function goesFirst(input: GrantedNode, history: History, own: RolloutFacts, ahea
     if (order?.watched && order.rollout === other.id && (order.rollback || isOlder(own, other))) return true;
     return carried && isOlder(own, other) && missing.includes(own.patch) && mustLoad(other);
   });
-  return first ? after(first) : null;
+  return first ?? null;
 }
 
 /** The cumulative patch, of a later rollout or found on the node, that leaves no room for this one. */
@@ -64,13 +69,13 @@ function replacement(
   history: History,
   own: RolloutFacts,
   ahead: Resolution,
-): string | null {
+): Grant | null {
   const [base] = ahead.grants;
   if (!base || namesOf(ahead).includes(own.patch)) return null;
   if (ahead.passedOver.some(({ grant, why }) => grant.rollout === own.id && why.cause === 'replaced'))
-    return base.patch;
+    return base;
   const later = history.rollouts.find((other) => other.id === base.rollout && isOlder(own, other));
-  return later && isCumulative(history.patchOf(later), kernelOf(input.node)) ? base.patch : null;
+  return later && isCumulative(history.patchOf(later), kernelOf(input.node)) ? base : null;
 }
 
 export function placementOf(input: GrantedNode, history: History, own: RolloutFacts): Placement {
@@ -80,11 +85,12 @@ export function placementOf(input: GrantedNode, history: History, own: RolloutFa
   const ahead = outlook(input, history, own);
   const replacedBy = replacement(input, history, own, ahead);
   if (replacedBy !== null) {
-    const reason = `${replacedBy} came later, and takes the place of ${own.patch}.`;
-    const why: Why = ahead.grants[0]?.rollout === null ? LOST_ORDER : { cause: 'superseded', reason };
+    const reason = `${replacedBy.patch} came later, and takes the place of ${own.patch}.`;
+    const why: Why = replacedBy.rollout === null ? LOST_ORDER : { cause: 'superseded', reason };
     return {
       need: 'replaced',
       why,
+      by: replacedBy.rollout,
       gains: own.proved && ahead.gained.some(({ id }) => id === own.id),
     };
   }

@@ -29,7 +29,9 @@ export function explainNode(db: Database, id: string): Promise<NodeDetail> {
           WHERE m.node_id = ${id}::uuid`,
     );
     const members = new Map(memberships.map(({ rollout, status }) => [rollout, status]));
-    const history = await loadHistory(tx, [granted], { rollouts: [...members.keys()] });
+    // An aborted rollout has no say on a node that it did not reach, but it is why others run more than this one.
+    const aborted = await tx.rollout.findMany({ where: { state: 'aborted' }, select: { id: true } });
+    const history = await loadHistory(tx, [granted], { rollouts: aborted.map((rollout) => rollout.id) });
     return { ...node, ...explain(granted, members, history) };
   });
 }

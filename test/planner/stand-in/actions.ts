@@ -49,5 +49,5 @@ export function withdrawPatch(db: Tables, name: string): void {
 
 export function deleteNode(db: Tables, id: string): void {
   db.nodes.get(id)!.facts.deleted = true;
-  reconsider(db, [id], 'all');
+  for (const audience of ['all', 'open'] as const) reconsider(db, [id], audience);
 }

@@ -1,10 +1,11 @@
-// Stands in for store/upkeep/retention.ts, as far as it prunes members.
+// Stands in for store/upkeep/retention.ts, as far as it prunes events and members.
 import { presentOn } from '../../../planner/stack/node-facts.js';
 import { FORWARD_STATES } from '../../../protocol/states.js';
 import type { Tables } from './tables.js';
 
 export function prune(db: Tables, retentionMs: number): void {
   const old = db.now() - retentionMs;
+  db.events.splice(0, db.events.filter(({ at }) => at < old).length);
   for (const { record, members } of db.rollouts.values()) {
     if ((record.finishedAt ?? old) >= old || FORWARD_STATES.includes(record.state)) continue;
     for (const [id, { updatedAt }] of members) {

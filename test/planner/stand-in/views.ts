@@ -29,5 +29,8 @@ export function explainNode(db: Tables, id: string): ReturnType<typeof explain> 
       members.has(id) ? [[rollout, members.get(id)!.status] as const] : [],
     ),
   );
-  return explain(granted, statuses, loadHistory(db, [granted], { rollouts: [...statuses.keys()] }));
+  const aborted = [...db.rollouts].flatMap(([rollout, { record }]) =>
+    record.state === 'aborted' ? rollout : [],
+  );
+  return explain(granted, statuses, loadHistory(db, [granted], { rollouts: aborted }));
 }
