@@ -2,8 +2,8 @@ import { defineConfig } from 'vitest/config';
 
 const POSTGRES = ['test/support/postgres-setup.ts'];
 
-function project(name: string, folders: string[], testTimeout: number, globalSetup: string[] = []) {
-  const include = folders.map((folder) => `test/${folder}/**/*.test.ts`);
+function project(name: string, paths: string[], testTimeout: number, globalSetup: string[] = []) {
+  const include = paths.map((path) => (path.endsWith('.ts') ? `test/${path}` : `test/${path}/**/*.test.ts`));
   // Loading and warming up the server anew for each file would take longer than most files' tests.
   return {
     test: {
@@ -22,8 +22,17 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      project('unit', ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files'], 60_000),
-      project('database', ['store', 'api', 'worker', 'rollouts', 'cli', 'node'], 90_000, POSTGRES),
+      project(
+        'unit',
+        ['protocol', 'core', 'agent', 'kmod', 'planner', 'simulation', 'files', 'histories/model.test.ts'],
+        60_000,
+      ),
+      project(
+        'database',
+        ['store', 'api', 'worker', 'rollouts', 'cli', 'node', 'histories/api.test.ts'],
+        90_000,
+        POSTGRES,
+      ),
       project('upgrade', ['upgrade'], 300_000, ['test/upgrade/releases.ts', ...POSTGRES]),
       project('redis', ['redis'], 180_000, POSTGRES),
       project('browser', ['browser'], 240_000, POSTGRES),

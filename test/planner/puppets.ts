@@ -1,6 +1,7 @@
+import { hash } from 'node:crypto';
 import { countsOf } from '../../planner/member-counts.js';
 import type { Plan, Snapshot } from '../../planner/snapshot.js';
-import type { PatchFacts } from '../../planner/stack/patch-facts.js';
+import type { BuildFacts, PatchFacts } from '../../planner/stack/patch-facts.js';
 import { Policy, type PolicyInput } from '../../protocol/policy.js';
 import type { Report } from '../../protocol/report.js';
 import { loadedPatch, reportOf } from '../support/reports.js';
@@ -37,6 +38,11 @@ export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): Patc
     builds: [],
     ...fields,
   };
+}
+
+export function buildFacts(patch: string, release: string, fields: Partial<BuildFacts> = {}): BuildFacts {
+  const sha256 = hash('sha256', `${patch} ${release}`);
+  return { release, arch: 'x86_64', sha256, replace: null, objects: null, flaw: null, ...fields };
 }
 
 /** Nodes that do just what a test tells them, around the real planner. A tick is one second. */

@@ -26,7 +26,7 @@ test('the scripts reach the cases in which a store has something to decide', asy
   for (const { step, result, state } of (await recordings()).flat()) {
     reached.add(result?.refused ?? (step[0] === 'act' ? step[1].action : step[0]));
     if (step[0] !== 'plan') continue;
-    const { backlog, deserted, witnesses, controlPlaneUp, subjects, inFlightBySpread } = result;
+    const { backlog, deserted, witnesses, controlPlaneUp, nodes, inFlightBySpread } = result;
     const cases = {
       backlog,
       deserted,
@@ -35,21 +35,24 @@ test('the scripts reach the cases in which a store has something to decide', asy
       'lost witnesses': witnesses?.untouched.lost > 0,
       'patched witnesses': witnesses?.patched.total > 0,
       'unselected witnesses': witnesses?.untouched.total > witnesses?.selected.total,
-      newcomer: subjects.some(({ member }: any) => member === null),
-      'lost node': subjects.some(({ owned }: any) => !owned),
+      newcomer: nodes.some(({ member }: any) => member === null),
+      'several grants': nodes.some(({ grants }: any) => Object.keys(grants).length > 1),
     };
     for (const [name, holds] of Object.entries(cases)) if (holds) reached.add(name);
     const { record, members } = state.rollouts[step[1].rollout];
     reached.add(record.state);
-    for (const { state, phase } of Object.values<any>(members)) reached.add(`member ${state}`).add(phase);
+    for (const { status } of Object.values<any>(members)) reached.add(`member ${status.state}`);
+    for (const { grants } of nodes) for (const grant of Object.values<string>(grants)) reached.add(grant);
   }
   const wanted = [
     ['pause', 'resume', 'approve', 'abort', 'rollback', 'retry'],
-    ['contention', 'no-nodes', 'taken-over', 'wrong-state'],
-    ['backlog', 'deserted', 'away', 'spread', 'newcomer', 'lost node'],
+    ['contention', 'no-nodes', 'withdrawn', 'wrong-state'],
+    ['backlog', 'deserted', 'away', 'spread', 'newcomer', 'several grants'],
+    ['withdraw', 'addBuild', 'prune', 'viewRollback', 'viewNode'],
     ['lost witnesses', 'patched witnesses', 'unselected witnesses'],
     ['paused', 'succeeded', 'aborted', 'rolling_back', 'rolled_back'],
-    ['member deferred', 'member skipped', 'member soaking', 'member failed', 'owed', 'back', 'released'],
+    ['member deferred', 'member skipped', 'member soaking', 'member failed'],
+    ['offered', 'held', 'suspended', 'leaving', 'owed'],
   ].flat();
   expect(wanted.filter((name) => !reached.has(name))).toEqual([]);
 });
@@ -75,9 +78,10 @@ const PLANTED: Record<string, (standIn: StandIn) => Partial<Store>> = {
   'selects every node': ({ world, start }) => ({
     start(step) {
       start({ ...step, selector: {} });
-      [...world.rollouts.values()].at(-1)!.selector = step.selector;
+      [...world.rollouts.values()].at(-1)!.record.selector = step.selector;
     },
   }),
+  'prunes nothing': () => ({ prune: () => undefined }),
   'gives no fresh grace': ({ keepAlive }) => ({ keepAlive: (step) => keepAlive({ ...step, graceMs: 0 }) }),
 };
 

@@ -1,4 +1,5 @@
 import { expect } from 'vitest';
+import { History } from '../../../planner/stack/history.js';
 import { Refusal } from '../../../protocol/problem.js';
 import { inMemory } from './in-memory.js';
 import { onPostgres } from './on-postgres.js';
@@ -22,7 +23,11 @@ async function play(store: Store, step: Step, rename = (json: string) => json): 
     result = { refused: error.code };
   }
   const json = JSON.stringify({ step, result, state: await store.state() }, (_, value) =>
-    value instanceof Map ? Object.fromEntries(value) : value,
+    value instanceof History
+      ? { rollouts: value.rollouts, patches: value.patches }
+      : value instanceof Map
+        ? Object.fromEntries(value)
+        : value,
   );
   return JSON.parse(rename(json));
 }

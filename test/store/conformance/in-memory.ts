@@ -1,6 +1,6 @@
 import { planStep } from '../../../planner/plan.js';
 import { StandInStore } from '../../planner/stand-in-store.js';
-import { reconsider } from '../../planner/stand-in/inbox.js';
+import { dryRunRollback, explainNode, mayStillRun } from '../../planner/stand-in/views.js';
 import { inOrderOfNames, START, type Store } from './store.js';
 
 /** How often each node is in an inbox. One statement adds its rows in any order. */
@@ -28,7 +28,16 @@ export function inMemory(): Store & { world: StandInStore } {
     reports: ({ reports, onlineMs }) =>
       reports.forEach(({ node, report, claimed }) => world.report(node, report, onlineMs, claimed)),
     delete: ({ node }) => world.delete(node),
-    flood: ({ node, times }) => reconsider(world, Array(times).fill(node)),
+    flood: ({ rollout, node, times }) =>
+      void world.rollouts.get(rollout)!.inbox.push(...Array(times).fill(node)),
+    withdraw: ({ patch }) => world.withdraw(patch),
+    addBuild: ({ patch, build }) => world.addBuild(patch, build),
+    prune: ({ retentionMs }) => world.prune(retentionMs),
+    viewRollback: ({ rollout }) => ({
+      dryRun: dryRunRollback(world, world.rollouts.get(rollout)!),
+      stillRunning: mayStillRun(world, world.rollouts.get(rollout)!).length,
+    }),
+    viewNode: ({ node }) => explainNode(world, node),
     start: ({ patch, policy, selector }) => void world.start(patch, policy, selector),
     act: ({ rollout, action }) => world.act(world.rollouts.get(rollout)!, action),
     plan: ({ rollout }) => inOrderOfNames(world.step(world.rollouts.get(rollout)!)[0]),

@@ -1,57 +1,53 @@
-import { hash } from 'node:crypto';
 import { pino } from 'pino';
 import { planStep } from '../../../planner/plan.js';
-import type { PatchFacts } from '../../../planner/snapshot.js';
+import type { PatchFacts, Patches } from '../../../planner/stack/patch-facts.js';
 import { PatchInput } from '../../../protocol/patch.js';
 import { Refusal } from '../../../protocol/problem.js';
 import { createJoinToken } from '../../../store/access/join-tokens.js';
 import { type Database, openDatabase } from '../../../store/db/database.js';
 import { sql } from '../../../store/db/sql.js';
 import { deleteNode } from '../../../store/nodes/actions.js';
-import { reconsider } from '../../../store/outbox/inbox.js';
+import { loadPatches } from '../../../store/patches/facts.js';
 import { createPatch } from '../../../store/patches/patches.js';
-import { actOnRollout } from '../../../store/rollouts/actions.js';
+import { actOnRollout, withdrawPatch } from '../../../store/rollouts/actions.js';
 import { applyPlan } from '../../../store/rollouts/apply-plan.js';
 import { createRollout } from '../../../store/rollouts/create.js';
+import { explainNode } from '../../../store/rollouts/explain-node.js';
 import { loadSnapshot } from '../../../store/rollouts/load-snapshot.js';
+import { dryRunRollback } from '../../../store/rollouts/rollback-views.js';
 import { lockRollout, toRecord } from '../../../store/rollouts/row.js';
+import { countStillRunning } from '../../../store/rollouts/still-running.js';
 import { enrolNodes } from '../../../store/sync/enrolment.js';
 import { keepAlive, storeHeartbeats } from '../../../store/sync/presence.js';
 import { storeReports } from '../../../store/sync/reports.js';
+import { prune } from '../../../store/upkeep/retention.js';
 import { ACTOR } from '../../planner/stand-in/actions.js';
-import { createTestDatabase, query } from '../../support/postgres.js';
-import { patchFactsOf, readState } from './postgres-state.js';
+import { addEmptyBuild } from '../../support/builds.js';
+import { createTestDatabase } from '../../support/postgres.js';
+import { advanceClock, stopTheClock } from '../../support/stopped-clock.js';
+import { readState } from './postgres-state.js';
 import { inOrderOfNames, START, type Store } from './store.js';
 
 const UUID = /[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}/g;
-const OBJECTS = [{ name: 'vmlinux', funcs: [{ name: 'vfs_write' }] }];
 
-/** A schema that comes before pg_catalog in the search path hides PostgreSQL's clocks from the store's queries. */
-async function stopTheClock(url: string): Promise<void> {
-  const clocks = ['now', 'clock_timestamp', 'statement_timestamp'].map(
-    (name) => `CREATE FUNCTION virtual.${name}() RETURNS timestamptz STABLE LANGUAGE sql
-               AS 'SELECT at FROM virtual.clock';`,
-  );
-  await query(
-    url,
-    `CREATE SCHEMA virtual;
-     CREATE TABLE virtual.clock AS SELECT to_timestamp(${START / 1000}) AS at;
-     ${clocks.join('\n')}
-     ALTER DATABASE ${new URL(url).pathname.slice(1)} SET search_path = public, virtual, pg_catalog`,
-  );
+async function addPatch(
+  db: Database,
+  { name, replace, objects, ownCves, builds }: PatchFacts,
+): Promise<void> {
+  await createPatch(db, PatchInput.parse({ name, replace, objects, cves: ownCves }), ACTOR);
+  for (const build of builds) await addEmptyBuild(db, name, build);
 }
 
-/** Builds go straight into their table: no node here loads a file. */
-async function addPatch(db: Database, { name, replace, hasObjects, builds }: PatchFacts): Promise<void> {
-  await createPatch(
-    db,
-    PatchInput.parse({ name, replace, objects: hasObjects ? OBJECTS : undefined }),
-    ACTOR,
-  );
-  const sha256 = hash('sha256', name);
-  await db.prisma.buildFile.create({ data: { sha256, bytes: new Uint8Array() } });
-  const file = { module: name, vermagic: '6.12.0 SMP', sha256, size: 1, moduleSigned: false, signatures: [] };
-  await db.prisma.build.createMany({ data: builds.map((build) => ({ patchName: name, ...build, ...file })) });
+/** Rows go in the order of their nodes' ids, which in the stand-in are their names. */
+async function idInOrder(db: Database, id: string, index: number): Promise<string> {
+  const ordered = `00000000-0000-4000-8000-${String(index + 1).padStart(12, '0')}`;
+  await db.transaction(async (tx) => {
+    await tx.$executeRaw`SET LOCAL session_replication_role = replica`;
+    await tx.$executeRaw`UPDATE nodes SET id = ${ordered}::uuid WHERE id = ${id}::uuid`;
+    for (const table of [sql`node_reports`, sql`node_orders`, sql`rollout_inbox`])
+      await tx.$executeRaw`UPDATE ${table} SET node_id = ${ordered}::uuid WHERE node_id = ${id}::uuid`;
+  });
+  return ordered;
 }
 
 export interface PostgresStore extends Store {
@@ -62,12 +58,12 @@ export interface PostgresStore extends Store {
 
 export async function onPostgres(): Promise<PostgresStore> {
   const database = await createTestDatabase();
-  await stopTheClock(database.url);
+  await stopTheClock(database.url, START);
   const db = openDatabase(database.url, pino({ level: 'silent' }));
   const { token: joinSecret, ...joinToken } = await createJoinToken(db, { labels: {} }, ACTOR);
   const [ids, names] = [new Map<string, string>(), new Map<string, string>()];
   const epochs = new Map<string, number>();
-  const patches = new Map<string, PatchFacts>();
+  let patches: Patches = new Map();
   const idOf = (name: string) => ids.get(name)!;
   const instanceOf = (epoch: number) => `instance-${epoch}`;
   let [seq, rollouts] = [0, 0];
@@ -77,16 +73,18 @@ export async function onPostgres(): Promise<PostgresStore> {
     names.set(id, name);
   }
 
+  async function readPatches(name: string) {
+    patches = await loadPatches(db.prisma, [...patches.keys(), name]);
+  }
+
   return {
-    async wait({ ms }) {
-      await db.prisma.$executeRaw`UPDATE virtual.clock SET at = at + ${ms}::int * interval '1 ms'`;
-    },
+    wait: ({ ms }) => advanceClock(db, ms),
     keepAlive: ({ aliveMs, graceMs }) => keepAlive(db, aliveMs, graceMs),
     async enrol({ onlineMs, ...node }) {
       const request = { ...node, key: node.name, instance: instanceOf(0) };
       const [answer] = await enrolNodes(db, [{ joinToken, joinSecret, request, onlineMs }]);
       if (answer instanceof Refusal) throw answer;
-      remember(node.name, answer!.id);
+      remember(node.name, await idInOrder(db, answer!.id, ids.size));
     },
     async heartbeats({ nodes, ...beat }) {
       await storeHeartbeats(
@@ -105,11 +103,31 @@ export async function onPostgres(): Promise<PostgresStore> {
       await storeReports(db, batch);
     },
     delete: ({ node }) => deleteNode(db, idOf(node), ACTOR),
-    flood: ({ node, times }) =>
-      reconsider(db.prisma, sql`SELECT ${idOf(node)}::uuid FROM generate_series(1, ${times}::int)`),
+    async flood({ rollout, node, times }) {
+      await db.prisma.$executeRaw`
+        INSERT INTO rollout_inbox (rollout_id, node_id)
+        SELECT ${idOf(rollout)}::uuid, ${idOf(node)}::uuid FROM generate_series(1, ${times}::int)`;
+    },
+    async withdraw({ patch }) {
+      await withdrawPatch(db, patch, { actor: ACTOR });
+      await readPatches(patch);
+    },
+    async addBuild({ patch, build }) {
+      await addEmptyBuild(db, patch, build);
+      await readPatches(patch);
+    },
+    prune: ({ retentionMs }) => prune(db, retentionMs),
+    viewRollback: async ({ rollout }) => ({
+      dryRun: await dryRunRollback(db, idOf(rollout)),
+      stillRunning: (await countStillRunning(db.prisma, [idOf(rollout)])).get(idOf(rollout))?.total ?? 0,
+    }),
+    async viewNode({ node }) {
+      const { shouldRun, passedOver } = await explainNode(db, idOf(node));
+      return { shouldRun, passedOver };
+    },
     async start({ patch, policy, selector }) {
       if (!patches.has(patch.name)) await addPatch(db, patch);
-      patches.set(patch.name, await patchFactsOf(db.prisma, patch.name));
+      await readPatches(patch.name);
       const { id } = await createRollout(db, { patch: patch.name, policy, selector }, ACTOR, null);
       remember(`rollout-${++rollouts}`, id);
     },
@@ -119,8 +137,8 @@ export async function onPostgres(): Promise<PostgresStore> {
     plan: ({ rollout }) =>
       db.transaction(async (tx) => {
         const record = toRecord((await lockRollout(tx, idOf(rollout)))!);
-        const snapshot = inOrderOfNames(await loadSnapshot(tx, record, await patchFactsOf(tx, record.patch)));
-        await applyPlan(tx, planStep(snapshot), snapshot.now);
+        const snapshot = inOrderOfNames(await loadSnapshot(tx, record));
+        await applyPlan(tx, planStep(snapshot), snapshot);
         return snapshot;
       }),
     state: async () => ({ ...(await readState(db)), patches }),

@@ -1,9 +1,9 @@
-import type { PatchFacts } from '../../../planner/snapshot.js';
-import type { Database, Queryable } from '../../../store/db/database.js';
+import * as z from 'zod';
+import { MemberRecord } from '../../../planner/member.js';
+import type { Database } from '../../../store/db/database.js';
 import { epochMs, selectRows, type Sql, sql } from '../../../store/db/sql.js';
 import { NODE_FACTS } from '../../../store/nodes/facts.js';
 import { dueRollouts } from '../../../store/outbox/due-rollouts.js';
-import { findPatch, loadPatchFacts } from '../../../store/patches/patches.js';
 import { MEMBER_RECORD } from '../../../store/rollouts/members.js';
 import { toRecord } from '../../../store/rollouts/row.js';
 import type { State } from './store.js';
@@ -14,11 +14,12 @@ const byKey = (key: Sql, value: Sql, from: Sql) =>
 const NODES = byKey(
   sql`n.id`,
   sql`json_build_object(
-    'facts', ${NODE_FACTS}, 'forcedBoot', n.forced_boot, 'owner', o.rollout_id,
-    'generation', o.generation, 'watched', o.watched,
+    'facts', ${NODE_FACTS}, 'forcedBoot', n.forced_boot, 'situation', n.situation,
+    'grants', ${byKey(sql`g.rollout_id`, sql`g.state`, sql`grants g WHERE g.node_id = n.id`)},
+    'generation', o.generation, 'lostOrder', o.lost_order,
     'order', CASE WHEN o.order_id IS NOT NULL THEN json_build_object(
-      'id', o.order_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch,
-      'patches', o.patches, 'terms', o.terms) END)`,
+      'id', o.order_id, 'rollout', o.rollout_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch,
+      'patches', o.patches, 'terms', o.terms, 'rollback', o.terms -> 'rollback', 'watched', o.watched) END)`,
   sql`nodes n JOIN node_reports r ON r.node_id = n.id JOIN node_orders o ON o.node_id = n.id`,
 );
 
@@ -27,9 +28,7 @@ const INBOX = sql`(SELECT node_id, count(*) FROM rollout_inbox WHERE rollout_id 
 const ROLLOUTS = byKey(
   sql`ro.id`,
   sql`json_build_object(
-    'selector', ro.selector,
     'members', ${byKey(sql`m.node_id`, MEMBER_RECORD, MEMBERS)},
-    'previousOwners', ${byKey(sql`m.node_id`, sql`m.previous_rollout_id`, MEMBERS)},
     'inbox', ${byKey(sql`i.node_id`, sql`i.count`, INBOX)})`,
   sql`rollouts ro`,
 );
@@ -41,11 +40,7 @@ const EVENTS = sql`(
 
 const ALIVE_UNTIL = sql`(SELECT ${epochMs(sql`alive_until`)} FROM control_plane)`;
 
-/** The store hands on whole rows of `builds`, of which the planner reads three columns. */
-export async function patchFactsOf(db: Queryable, name: string): Promise<PatchFacts> {
-  const facts = await loadPatchFacts(db, await findPatch(db, name));
-  return { ...facts, builds: facts.builds.map(({ release, arch, replace }) => ({ release, arch, replace })) };
-}
+const Members = z.record(z.string(), MemberRecord);
 
 /** The database in the shape of the stand-in's tables, but for the patches, which few steps change. */
 export async function readState(db: Database): Promise<Omit<State, 'patches'>> {
@@ -57,6 +52,9 @@ export async function readState(db: Database): Promise<Omit<State, 'patches'>> {
     db.prisma.rollout.findMany(),
     dueRollouts(db),
   ]);
-  for (const row of rows) state.rollouts[row.id].record = toRecord(row);
+  for (const row of rows) {
+    const { members, inbox } = state.rollouts[row.id];
+    state.rollouts[row.id] = { record: toRecord(row), members: Members.parse(members), inbox };
+  }
   return { ...state, due: Object.fromEntries(due.map((id) => [id, true])) };
 }

@@ -5,7 +5,7 @@ import { Policy } from '../../../protocol/policy.js';
 import type { Report } from '../../../protocol/report.js';
 import { RolloutAction } from '../../../protocol/rollout.js';
 import type { Labels } from '../../../protocol/text.js';
-import { patchFacts } from '../../planner/puppets.js';
+import { buildFacts, patchFacts } from '../../planner/puppets.js';
 import type { StandInStore } from '../../planner/stand-in-store.js';
 import { loadedPatch, reportOf } from '../../support/reports.js';
 import type { Step, Steps } from './store.js';
@@ -24,12 +24,18 @@ const SELECTORS: Labels[] = [
   { zone: 'a', env: 'prod' },
   { zone: 'z' },
 ];
-const BUILDS = [{ release: '6.12.0', arch: 'x86_64', replace: true }];
-const PATCHES = [
-  patchFacts('one', { builds: BUILDS }),
-  patchFacts('two', { builds: BUILDS }),
-  patchFacts('stacked', { replace: false }),
-];
+const PATCHES = ['one', 'two', 'three', 'stacked'].map((name, index) => {
+  const cves = [`CVE-2026-100${index}`];
+  const objects = [{ name: 'vmlinux', funcs: [{ name: `fix_${name}` }] }];
+  return patchFacts(name, {
+    replace: name !== 'stacked',
+    cves,
+    ownCves: cves,
+    objects,
+    builds: [buildFacts(name, '6.12.0')],
+  });
+});
+const LATE_RELEASE = '6.6.0';
 
 interface Agent {
   name: string;
@@ -62,6 +68,7 @@ export class Script {
       yield* this.mishaps();
       yield* this.syncs();
       yield* this.operator();
+      yield* this.upkeep();
       if (this.chance(0.85)) yield* this.work();
     }
     yield* this.rareEndings();
@@ -75,7 +82,7 @@ export class Script {
       yield* this.work();
     }
     const selector = { zone: 'c' };
-    const node = { name: 'last', labels: selector, kernel: 'in-process', report: reportOf() } as const;
+    const node = { name: 'node-last', labels: selector, kernel: 'in-process', report: reportOf() } as const;
     yield ['enrol', { ...node, onlineMs: 1 }];
     yield ['wait', { ms: 1 }];
     yield ['keepAlive', ALIVE];
@@ -96,7 +103,7 @@ export class Script {
     const { random } = this;
     const name = `node-${String(this.world.nodes.size).padStart(2, '0')}`;
     const report = reportOf({
-      release: this.chance(0.8) ? '6.12.0' : '6.6.0',
+      release: this.chance(0.8) ? '6.12.0' : LATE_RELEASE,
       needsReboot: this.chance(0.05),
     });
     const labels: Labels = { zone: random.pick(['a', 'b']), ...(this.chance(0.6) && { env: 'prod' }) };
@@ -171,6 +178,7 @@ export class Script {
       soak: random.pick(['0s', '10s', '40s']),
       maxFailures: random.pick([0, 2, '50%']),
       onFailure: random.pick(['pause', 'rollback']),
+      unrelatedPatches: this.chance(0.8) ? 'replace' : 'keep',
       approveBefore: this.chance(0.3) ? [1] : [],
       ...random.pick([
         {},
@@ -197,14 +205,33 @@ export class Script {
     }
   }
 
+  private *upkeep(): Generator<Step> {
+    const { random, world } = this;
+    if (world.rollouts.size === 0) return;
+    const { name: patch, builds, withdrawnAt } = random.pick([...world.patches.values()]);
+    if (withdrawnAt === null && builds.length === 1 && this.chance(0.1))
+      yield ['addBuild', { patch, build: buildFacts(patch, LATE_RELEASE) }];
+    if (patch !== PATCHES[0]!.name && this.chance(0.05)) yield ['withdraw', { patch }];
+    if (this.chance(0.15)) yield ['prune', { retentionMs: random.pick([0, 30_000]) }];
+    if (this.chance(0.2)) yield ['viewRollback', { rollout: random.pick([...world.rollouts.keys()]) }];
+    if (this.chance(0.2)) yield ['viewNode', { node: random.pick(this.agents).name }];
+  }
+
   private *work(): Generator<Step> {
     for (let plans = 0; plans < PLANS_A_ROUND; plans++) {
       const [due] = this.world.due();
       if (!due) return;
-      const held = this.agents.find(({ name }) => this.world.nodes.get(name)!.owner === due.record.id);
+      const held = this.agents.find(({ name }) => due.members.has(name));
       // The batch ends within the flood or just after it, where the order of rows cannot matter.
       if (held && this.chance(0.04))
-        yield ['flood', { node: held.name, times: BATCH - due.inbox.length + this.random.pick([-1, 0, 3]) }];
+        yield [
+          'flood',
+          {
+            rollout: due.record.id,
+            node: held.name,
+            times: BATCH - due.inbox.length + this.random.pick([-1, 0, 3]),
+          },
+        ];
       yield ['plan', { rollout: due.record.id }];
     }
     throw new Error('The planner never comes to rest.');

@@ -1,4 +1,5 @@
-import type { PatchFacts, Snapshot } from '../../../planner/snapshot.js';
+import type { Snapshot } from '../../../planner/snapshot.js';
+import type { BuildFacts, PatchFacts } from '../../../planner/stack/patch-facts.js';
 import type { Policy } from '../../../protocol/policy.js';
 import type { Report } from '../../../protocol/report.js';
 import type { RolloutAction } from '../../../protocol/rollout.js';
@@ -16,10 +17,17 @@ export interface Steps {
   heartbeats: { nodes: string[]; onlineMs: number; ageMs: number };
   reports: { reports: { node: string; report: Report; claimed: boolean }[]; onlineMs: number };
   delete: { node: string };
-  /** Puts one node into its rollout's inbox many times, as a large fleet's changes would fill it. */
-  flood: { node: string; times: number };
+  /** Puts one node into one rollout's inbox many times, as a large fleet's changes would fill it. */
+  flood: { rollout: string; node: string; times: number };
   start: { patch: PatchFacts; policy: Policy; selector: Labels };
   act: { rollout: string; action: RolloutAction };
+  withdraw: { patch: string };
+  addBuild: { patch: string; build: BuildFacts };
+  prune: { retentionMs: number };
+  /** Gives the rollback's dry run, and the nodes that may still run the patch. */
+  viewRollback: { rollout: string };
+  /** Gives why the node should run what it should. */
+  viewNode: { node: string };
   /** Gives the snapshot that the planner saw. */
   plan: { rollout: string };
 }
@@ -34,10 +42,10 @@ export type Store = { [Kind in keyof Steps]: (step: Steps[Kind]) => unknown } & 
   state(): State | Promise<State>;
 };
 
-/** SQL promises no order, and the ranks of newcomers and the order of events follow that of the subjects. */
+/** SQL promises no order, and the ranks of newcomers and the order of events follow that of the nodes. */
 export function inOrderOfNames(snapshot: Snapshot): Snapshot {
   return {
     ...snapshot,
-    subjects: snapshot.subjects.toSorted((a, b) => a.node.name.localeCompare(b.node.name)),
+    nodes: snapshot.nodes.toSorted((a, b) => a.node.name.localeCompare(b.node.name)),
   };
 }

@@ -1,0 +1,16 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { apiPlane } from './api-plane.js';
+import { histories } from './history.js';
+import { playAndCheck } from './invariants.js';
+
+// For a longer search: API_SEEDS=50 npx vitest run --project database test/histories
+const SEEDS = Array.from({ length: Number(process.env.API_SEEDS ?? 3) }, (_, index) => index + 1);
+const STEPS = 20;
+
+test.each(SEEDS)('the invariants hold through the API and PostgreSQL in history %i', async (seed) => {
+  const long = histories(STEPS).filter(({ steps }) => steps.length === STEPS);
+  const [history] = fc.sample(long, { seed, numRuns: 1, unbiased: true });
+  const { machines } = await playAndCheck(await apiPlane(), history!);
+  expect(machines.flatMap(({ everRan }) => [...everRan])).not.toEqual([]);
+});

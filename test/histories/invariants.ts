@@ -1,0 +1,164 @@
+import type { FleetHistory } from './history.js';
+import type { Machine } from './machine.js';
+import { type Claim, closedBy, rightStacks, surelyClosedBy } from './oracle.js';
+import type { Plane } from './plane.js';
+import { Scene, type Started } from './scene.js';
+
+// The four invariants of docs/architecture.md. Each is judged by what the machines really run, against what the
+// control plane told its operator.
+
+function insist(holds: boolean, complaint: () => string): void {
+  if (!holds) throw new Error(complaint());
+}
+
+const listed = (stack: string[]) => `[${stack.toSorted().join(', ')}]`;
+const isRolledBack = ({ shown }: Started) => shown.state === 'rolling_back' || shown.state === 'rolled_back';
+
+function selects({ selector }: Started, { labels }: Machine): boolean {
+  return Object.entries(selector).every(([key, value]) => labels[key] === value);
+}
+
+function claimOf(scene: Scene, machine: Machine, rollout: Started, all: Started[]): Claim {
+  const { patch, replaces, passed, shown } = rollout;
+  const runs = machine.running.includes(patch);
+  if (scene.withdrawn.has(patch)) {
+    // That it does keep running is for "no silent loss" to say.
+    return { patch, replaces, standing: 'open', perhaps: runs && !scene.outlived(patch, machine) };
+  }
+  const failed = [...shown.members.values()].includes('failed');
+  const halted = shown.state === 'paused' || (shown.state === 'aborted' && failed);
+  // One order carries all that the node lacks, so it waits for newer rollouts' windows too. And a policy that keeps
+  // patches also keeps those that still wait for theirs.
+  const waits =
+    !scene.windowIsOpen && all.slice(replaces ? all.indexOf(rollout) : 0).some(({ windowed }) => windowed);
+  const failedHere = all
+    .slice(all.indexOf(rollout))
+    .some((later) => later.patch === patch && later.shown.members.get(machine.name) === 'failed');
+  const loads = !halted && !waits && !failedHere;
+  const holds = passed.has(machine.name) && (runs || loads);
+  const standing = holds ? 'holds' : loads && shown.state !== 'aborted' ? 'due' : 'open';
+  return { patch, replaces, standing, perhaps: machine.everRan.has(patch) };
+}
+
+function runsWhatItShould(scene: Scene, machine: Machine): void {
+  const claims = scene.rollouts
+    .filter((rollout) => selects(rollout, machine) && !isRolledBack(rollout))
+    .filter(({ patch }) => scene.hasBuild(patch, machine.release))
+    .map((rollout, _, all) => claimOf(scene, machine, rollout, all));
+  const right = rightStacks(claims).map(listed);
+  insist(
+    right.includes(listed(machine.running)),
+    () =>
+      `Wrong stack: ${machine.name} runs ${listed(machine.running)}, and should run ${right.join(' or ')}.`,
+  );
+}
+
+async function sameLabelsSameStack({ machines, plane }: Scene, machine: Machine): Promise<void> {
+  const twins = machines.filter(
+    ({ labels, release, away }) => labels === machine.labels && release === machine.release && !away,
+  );
+  for (const twin of twins) {
+    for (const patch of twin.running.filter((name) => !machine.running.includes(name))) {
+      // Either of the two may be the odd one.
+      const [here, there] = [await plane.explain(machine.name), await plane.explain(twin.name)];
+      const explained = [
+        ...here.passedOver,
+        ...[...here.shouldRun, ...there.shouldRun].filter(({ why }) => why),
+      ];
+      insist(
+        explained.some((entry) => entry.patch === patch),
+        () =>
+          `Same labels, same stack: nothing says why ${twin.name} runs ${patch} and ${machine.name} does not.`,
+      );
+    }
+  }
+}
+
+/**
+ * A dry run speaks of the fleet as it is. On a node that has since enrolled, booted or gained a build, the
+ * warning is the action itself: a rollback, or a policy that says `replace`.
+ */
+function wasWarned(scene: Scene, machine: Machine, cve: string): boolean {
+  return scene.warnings.some(({ rollout, action, reopens, saw }) => {
+    if (!selects(rollout, machine)) return false;
+    if (saw.get(machine.name) === scene.situationOf(machine)) return reopens.has(`${machine.name} ${cve}`);
+    return reopens.has(`${machine.name} ${cve}`) || action === 'rollback' || rollout.replaces;
+  });
+}
+
+/** What was closed on each machine when it was last at rest, and in which boot. */
+type Closed = Map<Machine, { boots: number; cves: string[] }>;
+
+function noSilentLoss(scene: Scene, machine: Machine, closed: Closed): void {
+  const [before, cves] = [closed.get(machine), closedBy(machine.running)];
+  for (const cve of before?.boots === machine.boots ? before.cves : []) {
+    insist(
+      cves.includes(cve) || wasWarned(scene, machine, cve),
+      () => `No silent loss: ${cve} reopened on ${machine.name}, which now runs ${listed(machine.running)}.`,
+    );
+  }
+  const staying = surelyClosedBy(machine.running.filter((patch) => !scene.outlived(patch, machine)));
+  closed.set(machine, { boots: machine.boots, cves: staying.filter((cve) => cves.includes(cve)) });
+}
+
+async function rolledBackMeansGone({ rollouts, plane }: Scene, machine: Machine): Promise<void> {
+  for (const patch of machine.running) {
+    const granting = rollouts.filter((rollout) => rollout.patch === patch && selects(rollout, machine));
+    if (!granting.every(isRolledBack)) continue;
+    const named = await Promise.all(granting.map(({ id }) => plane.stillRunning(id)));
+    insist(
+      named.flat().includes(machine.name),
+      () => `Rolled back means gone: ${machine.name} runs ${patch}, and no rollback names it.`,
+    );
+  }
+}
+
+async function protectedMeansPatched({ plane, reported }: Scene): Promise<void> {
+  for (const [node, cve] of await plane.protections()) {
+    insist(
+      closedBy(reported.get(node)?.running ?? []).includes(cve),
+      () => `Protected means patched: ${node} is credited with ${cve}.`,
+    );
+  }
+}
+
+function isPausedInFlight({ rollouts }: Scene, { name }: Machine): boolean {
+  return rollouts.some(({ shown }) => shown.state === 'paused' && shown.members.get(name) === 'applying');
+}
+
+async function couldNotGoBack({ rollouts, plane }: Scene, { name, refusal }: Machine): Promise<boolean> {
+  if (refusal === 'none') return false;
+  const failed = rollouts.filter((each) => isRolledBack(each) && each.shown.members.get(name) === 'failed');
+  return (await Promise.all(failed.map(({ id }) => plane.stillRunning(id)))).flat().includes(name);
+}
+
+async function check(scene: Scene, closed: Closed, quiet: boolean): Promise<void> {
+  await scene.look();
+  await protectedMeansPatched(scene);
+  for (const machine of scene.machines) {
+    await rolledBackMeansGone(scene, machine);
+    const settled = quiet && !machine.away && !isPausedInFlight(scene, machine);
+    if (settled && !machine.loadsDisabled && !(await couldNotGoBack(scene, machine)))
+      runsWhatItShould(scene, machine);
+    if (settled) await sameLabelsSameStack(scene, machine);
+    // A cumulative patch takes out those above it, which the same order then loads again.
+    if (settled || !machine.midway) noSilentLoss(scene, machine, closed);
+  }
+}
+
+/** Throws at the first step after which an invariant does not hold. In the end, every node returns. */
+export async function playAndCheck(plane: Plane, history: FleetHistory): Promise<Scene> {
+  const scene = new Scene(plane);
+  const closed: Closed = new Map();
+  await scene.open(history);
+  for (const { cutShort, ...move } of history.steps) {
+    await scene.play(move);
+    if (cutShort === null) await scene.settle();
+    else for (let tick = 0; tick < cutShort; tick++) await scene.tick();
+    await check(scene, closed, cutShort === null);
+  }
+  for (const machine of scene.machines) Object.assign(machine, { away: false, loadsDisabled: false });
+  await scene.settle();
+  await check(scene, closed, true);
+  return scene;
+}

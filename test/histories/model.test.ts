@@ -1,0 +1,94 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { planStep } from '../../planner/plan.js';
+import { factsOf } from '../../planner/rollout-state.js';
+import type { NodeInput, Plan, Snapshot } from '../../planner/snapshot.js';
+import { History, type RolloutFacts } from '../../planner/stack/history.js';
+import { type FleetHistory, histories } from './history.js';
+import { playAndCheck } from './invariants.js';
+import { standInPlane } from './stand-in-plane.js';
+
+// For a longer search: SEEDS=10000 npx vitest run --project unit test/histories
+const DEFAULT_SEEDS = 400;
+const SEEDS = Number(process.env.SEEDS ?? DEFAULT_SEEDS);
+const FIRST_SEED = Number(process.env.FIRST_SEED ?? 1);
+const MOST_STEPS = 40;
+
+type Planner = (snapshot: Snapshot) => Plan;
+
+/** Plays one history for each seed, and gives the first that fails, shrunk. */
+async function search(planner: Planner, seeds: number) {
+  const holds = fc.asyncProperty(histories(MOST_STEPS), async (history) => {
+    const plane = standInPlane();
+    plane.world.planner = planner;
+    await playAndCheck(plane, history);
+  });
+  for (let seed = FIRST_SEED; seed < FIRST_SEED + seeds; seed++) {
+    const { counterexample, errorInstance } = await fc.check(holds, { seed, numRuns: 1, unbiased: true });
+    if (counterexample) return { seed, complaint: String(errorInstance), history: counterexample[0] };
+  }
+  return null;
+}
+
+test(`the invariants hold in ${SEEDS} random histories`, { timeout: SEEDS * 500 }, async () => {
+  const found = await search(planStep, SEEDS);
+  expect(found, JSON.stringify(found)).toBeNull();
+});
+
+/** Only the newest rollout that selects a node looks after it, and no other's patch is loaded. */
+const onlyTheNewest: Planner = (snapshot) => {
+  const { rollout, history, nodes } = snapshot;
+  const isNewest = history.rollouts.at(-1)?.id === rollout.id;
+  const selectingNone = history.rollouts.map((other) => ({ ...other, selector: { none: 'none' } }));
+  return planStep({
+    ...snapshot,
+    history: new History(selectingNone, history.patches),
+    nodes: nodes.filter(({ member }) => member !== null || isNewest),
+  });
+};
+
+/** A rollout forgets the nodes that it has patched once a later rollout of this kind has reached them. */
+function handsOverTo(takesOver: (later: RolloutFacts, history: History) => boolean): Planner {
+  return (snapshot) => {
+    const { rollout, history, nodes } = snapshot;
+    const owners = history.rollouts.filter(
+      (other) => other.startedAt > rollout.startedAt && takesOver(other, history),
+    );
+    const isHandedOver = ({ grants, member }: NodeInput) =>
+      member?.status.state === 'patched' && owners.some(({ id }) => id in grants);
+    return planStep({ ...snapshot, nodes: nodes.filter((input) => !isHandedOver(input)) });
+  };
+}
+
+function repeatsCumulative({ patch, startedAt }: RolloutFacts, history: History): boolean {
+  const repeats = history.rollouts.some((other) => other.patch === patch && other.startedAt < startedAt);
+  return repeats && history.patchOf({ patch }).replace;
+}
+
+/** A cumulative patch that is rolled out again is ordered alone, as if the node did not run it yet. */
+const startsAnew: Planner = (snapshot) => {
+  const stacked = snapshot.history.patches.get(snapshot.rollout.patch)?.replace === false;
+  const plan = (stacked ? handsOverTo(repeatsCumulative) : planStep)(snapshot);
+  for (const { issue } of plan.orders.values()) {
+    if (issue && !issue.terms.rollback && repeatsCumulative(factsOf(plan.rollout), snapshot.history))
+      issue.patches = [plan.rollout.patch];
+  }
+  return plan;
+};
+
+const handsOverForGood = handsOverTo((later, history) => history.patchOf(later).withdrawnAt !== null);
+
+const movesOf = ({ steps }: FleetHistory) => steps.map((step) => step.do);
+
+test.each<[string, Planner, string[]]>([
+  ['gives a new node only the newest patch', onlyTheNewest, ['roll out', 'enrol']],
+  ['disables stacked patches when the one beneath is rolled out again', startsAnew, ['roll out']],
+  ['leaves a node with nothing once its withdrawn patch is gone', handsOverForGood, ['roll out', 'withdraw']],
+])('a planner that %s is found out, by a short history', async (_, planner, moves) => {
+  const found = await search(planner, DEFAULT_SEEDS);
+  expect(found?.complaint).toMatch(/Wrong stack|No silent loss/);
+  expect(movesOf(found!.history)).toEqual(expect.arrayContaining(moves));
+  expect(found!.history.steps.length).toBeLessThanOrEqual(8);
+  // A fault of the real planner must not pass for the planted one.
+  await playAndCheck(standInPlane(), found!.history);
+});
