@@ -6,7 +6,6 @@ import { type GrantedNode, grantedStack } from './stack/grants.js';
 import { type History, type RolloutFacts, selects } from './stack/history.js';
 import { placementOf } from './stack/placement.js';
 
-const CUT_SHORT: Why = { cause: 'aborted', reason: 'Its rollout was aborted before it reached this node.' };
 const WITHDRAWN: Why = { cause: 'withdrawn', reason: 'It has been withdrawn.' };
 
 const NOT_REACHED: Why = { cause: 'aborted', reason: 'Its rollout was aborted before it reached this node.' };
@@ -48,7 +47,8 @@ export function explain(
     if (shouldRun.some((granted) => granted.patch === patch)) return [];
     if (!(id in grants)) {
       if (BACKWARD_STATES.includes(rollout.state) || !selects(rollout, node.labels)) return [];
-      if (rollout.state === 'aborted') return { patch, rollout: id, ...NOT_REACHED };
+      const why = history.patchOf(rollout).withdrawnAt === null ? NOT_REACHED : WITHDRAWN;
+      if (rollout.state === 'aborted') return { patch, rollout: id, ...why };
     }
     const passed = stack.passedOver.find(({ grant }) => grant.rollout === id)?.why;
     // That it is unproved says less than why it is.
