@@ -32,6 +32,7 @@ export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): Patc
     cves: [],
     ownCves: [],
     dropCves: null,
+    allowDrops: false,
     objects: OBJECTS,
     objectsFrom: 'operator',
     withdrawnAt: null,
@@ -42,7 +43,17 @@ export function patchFacts(name: string, fields: Partial<PatchFacts> = {}): Patc
 
 export function buildFacts(patch: string, release: string, fields: Partial<BuildFacts> = {}): BuildFacts {
   const sha256 = hash('sha256', `${patch} ${release}`);
-  return { release, arch: 'x86_64', sha256, replace: null, objects: null, flaw: null, ...fields };
+  return {
+    release,
+    arch: 'x86_64',
+    sha256,
+    replace: null,
+    objects: null,
+    fileObjects: null,
+    shown: false,
+    flaw: null,
+    ...fields,
+  };
 }
 
 /** Nodes that do just what a test tells them, around the real planner. A tick is one second. */
