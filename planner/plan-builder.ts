@@ -187,7 +187,8 @@ export class PlanBuilder {
     input.grants = state === null ? others : { ...others, [rollout]: state };
     const { id } = input.node;
     this.plan.grants.set(id, { ...this.plan.grants.get(id), [rollout]: state });
-    if (state === null || state === 'suspended' || state === 'stuck') this.tell(input, 'all');
+    // These change what the other rollouts may load.
+    if (state === null || state === 'stuck' || [before, state].includes('suspended')) this.tell(input, 'all');
     // A rollout that waits for this node must learn that it has gone offline.
     else if (state === 'owed') this.tell(input, 'open');
   }

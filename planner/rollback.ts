@@ -4,7 +4,14 @@ import { nodes } from './member-counts.js';
 import type { MemberInput, PlanBuilder } from './plan-builder.js';
 import { onAnotherKernel, whyOf } from './review.js';
 import { enter } from './rollout-state.js';
-import { DEPARTING_GRANTS, grantedStack, landingStack, type Resolution } from './stack/grants.js';
+import {
+  DEPARTING_GRANTS,
+  grantedStack,
+  type GrantState,
+  landingStack,
+  type Resolution,
+} from './stack/grants.js';
+import type { History } from './stack/history.js';
 import { loadedOn, presentOn } from './stack/node-facts.js';
 import { after, hasUnreadTrouble } from './stack/placement.js';
 import { hasOutlivedWithdrawal, namesOf } from './stack/stack.js';
@@ -99,28 +106,44 @@ function reviewGoingBack(builder: PlanBuilder, entry: MemberInput): void {
   }
 }
 
-/** Whether the patch had kept another out of the stack, which the node must now load. */
-function uncoversOthers({ history, own }: PlanBuilder, entry: MemberInput, landing: Resolution): boolean {
-  const kept = { ...entry, grants: { ...entry.grants, [own.id]: 'held' as const } };
-  const standing = history.with({ ...own, state: 'aborted', mayLoad: true });
-  const granted = namesOf(
-    grantedStack({ ...entry, grants: { ...entry.grants, [own.id]: 'leaving' } }, history),
+/** Whether the grant had a say in which other patches the node runs, and the node has yet to follow. */
+function shiftsOthers({ history, own }: PlanBuilder, entry: MemberInput, landing: Resolution): boolean {
+  const stackWith = (state: GrantState, within: History): string[] =>
+    namesOf(grantedStack({ ...entry, grants: { ...entry.grants, [own.id]: state } }, within));
+  const before = stackWith('held', history.with({ ...own, state: 'aborted', mayLoad: true }));
+  if (isSameStack(before, stackWith('leaving', history))) return false;
+  // Its report alone would not do: a node in mid-boot shows only part of what it is putting back.
+  return ![loadedOn(entry.node), entry.order?.patches ?? []].every((stack) =>
+    isSameStack(stack, namesOf(landing)),
   );
-  return (
-    !isSameStack(namesOf(grantedStack(kept, standing)), granted) &&
-    !isSameStack(loadedOn(entry.node), namesOf(landing))
-  );
+}
+
+/** Until a node has carried an order out, its next boot may put back what it was told to run before. */
+function hasCarriedOut({ node: { report }, order }: MemberInput): boolean {
+  if (order === null || report.order?.id !== order.id) return order === null;
+  return report.order.state === 'converged' || (report.order.state === 'failed' && order.rollback);
+}
+
+/** Its load came to nothing, and no switch or other kernel hides what its next boot would put back. */
+function leftNoTrace(builder: PlanBuilder, entry: MemberInput, landing: Resolution): boolean {
+  const { node, member } = entry;
+  if (member.status.state !== 'failed' && member.status.state !== 'skipped') return false;
+  if (!builder.hasOwnOrder(entry) || onAnotherKernel(entry) || node.report.loadsDisabled !== null)
+    return false;
+  return !node.report.transition && isSameStack(loadedOn(node), namesOf(landing));
 }
 
 function reviewQueued(builder: PlanBuilder, entry: MemberInput): void {
   const { node, order, member } = entry;
   const landing = landingOf(builder, entry);
   const { loaded, ordered } = remainsOf(builder, entry, landing);
-  if (!loaded && !ordered && !uncoversOthers(builder, entry, landing)) return finish(builder, entry, landing);
+  const needsOrder = loaded || ordered || shiftsOthers(builder, entry, landing);
+  if (!needsOrder && (hasCarriedOut(entry) || namesOf(landing).includes(builder.own.patch)))
+    return finish(builder, entry, landing);
   if (!builder.online(entry))
     return builder.snapshot.controlPlaneUp ? postpone(builder, entry, OWED) : undefined;
 
-  const waits = order?.watched && ((order.rollback && !ordered) || hasUnreadTrouble(entry));
+  const waits = order?.watched && (!needsOrder || (order.rollback && !ordered) || hasUnreadTrouble(entry));
   const other = waits && builder.history.rollouts.find(({ id }) => id === order.rollout);
   if (other && other.id !== builder.own.id) return postpone(builder, entry, after(other));
   // It may be loading, though its report does not show it yet.
@@ -128,7 +151,7 @@ function reviewQueued(builder: PlanBuilder, entry: MemberInput): void {
   const aborted = member.status.why?.cause === 'aborted' && busy && builder.hasOwnOrder(entry);
   // Such a node is in flight already, and needs no other slot.
   if (member.status.state === 'applying' || aborted) return sendBack(builder, entry);
-  if (!busy && !order?.watched && !node.report.transition && isSameStack(loadedOn(node), namesOf(landing))) {
+  if (!busy && leftNoTrace(builder, entry, landing)) {
     // The order changes nothing in the kernel. It only keeps the patch from being loaded later.
     builder.issue(entry, landing, 'back');
     return finish(builder, entry, landing);

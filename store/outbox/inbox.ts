@@ -87,13 +87,14 @@ export async function handOver(tx: Queryable, rollouts: ReadonlyMap<string, stri
   await hintWorkers(tx);
 }
 
-/** The patch has gained a build or its objects. */
+/** The patch has gained a build or its objects, which also changes what lies beneath other rollouts' patches. */
 export function reconsiderSkipped(tx: Queryable, patch: string): Promise<void> {
-  return reconsiderMembers(
-    tx,
-    sql`m.rollout_id IN (SELECT id FROM rollouts WHERE patch = ${patch})
-        AND m.state = 'skipped' AND m.cause = 'no-build'`,
-  );
+  const skipped = sql`
+    SELECT DISTINCT m.node_id
+    FROM rollouts r
+    JOIN rollout_nodes m ON m.rollout_id = r.id
+    WHERE r.patch = ${patch} AND m.state = 'skipped' AND m.cause = 'no-build'`;
+  return reconsider(tx, skipped, 'all');
 }
 
 /** Takes the oldest entries. Read the nodes in a later statement, which sees at least what put them here. */

@@ -4,7 +4,7 @@ import { type Claim, closedBy, rightStacks, surelyClosedBy } from './oracle.js';
 import type { Plane } from './plane.js';
 import { Scene, type Started } from './scene.js';
 
-// The four invariants of docs/architecture.md. Each is judged by what the machines really run, against what the
+// The four invariants of docs/reference/grants.md. Each is judged by what the machines really run, against what the
 // control plane told its operator.
 
 function insist(holds: boolean, complaint: () => string): void {

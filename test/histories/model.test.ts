@@ -17,13 +17,13 @@ const MOST_STEPS = 40;
 type Planner = (snapshot: Snapshot) => Plan;
 
 /** Plays one history for each seed, and gives the first that fails, shrunk. */
-async function search(planner: Planner, seeds: number) {
+async function search(planner: Planner, seeds: number, first = FIRST_SEED) {
   const holds = fc.asyncProperty(histories(MOST_STEPS), async (history) => {
     const plane = standInPlane();
     plane.world.planner = planner;
     await playAndCheck(plane, history);
   });
-  for (let seed = FIRST_SEED; seed < FIRST_SEED + seeds; seed++) {
+  for (let seed = first; seed < first + seeds; seed++) {
     const { counterexample, errorInstance } = await fc.check(holds, { seed, numRuns: 1, unbiased: true });
     if (counterexample) return { seed, complaint: String(errorInstance), history: counterexample[0] };
   }
@@ -33,6 +33,15 @@ async function search(planner: Planner, seeds: number) {
 test(`the invariants hold in ${SEEDS} random histories`, { timeout: SEEDS * 500 }, async () => {
   const found = await search(planStep, SEEDS);
   expect(found, JSON.stringify(found)).toBeNull();
+});
+
+test.each([
+  [3389, 'a rollback that ends while a boot hides the patch'],
+  [3407, 'a retry that frees an earlier rollout of the same patch'],
+  [4003, 'a rollback that meets a node in mid-boot'],
+  [8911, 'a late build beneath a patch that was skipped'],
+])('they hold in the rare history %i: %s', async (seed) => {
+  expect(await search(planStep, 1, seed)).toBeNull();
 });
 
 /** Only the newest rollout that selects a node looks after it, and no other's patch is loaded. */

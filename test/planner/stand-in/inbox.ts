@@ -41,14 +41,11 @@ export function reconsiderMembers(
 }
 
 export function reconsiderSkipped(db: Tables, patch: string): void {
-  for (const rollout of db.rollouts.values()) {
-    if (rollout.record.patch !== patch) continue;
-    reconsiderMembers(
-      db,
-      rollout,
-      ({ status }) => status.state === 'skipped' && status.why.cause === 'no-build',
-    );
-  }
+  const skipped = [...db.rollouts.values()]
+    .filter(({ record }) => record.patch === patch)
+    .flatMap(({ members }) => [...members])
+    .filter(([, { status }]) => status.state === 'skipped' && status.why.cause === 'no-build');
+  reconsider(db, [...new Set(skipped.map(([id]) => id))], 'all');
 }
 
 /** A full batch counts as a backlog, even if nothing is left behind it. */
