@@ -3,7 +3,7 @@ import type { Why } from '../../protocol/cause.js';
 import { OrderMode } from '../../protocol/desired.js';
 import { BACKWARD_STATES } from '../../protocol/states.js';
 import { policyObjection, replacesForeign } from './eligibility.js';
-import { type History, isOlder, type RolloutFacts, selects } from './history.js';
+import { History, isOlder, type RolloutFacts, selects } from './history.js';
 import { loadedOn, NodeFacts } from './node-facts.js';
 import { EMPTY_STACK, type Grant, passOver, type Stack, whyPassedOver, withGrant } from './stack.js';
 
@@ -167,13 +167,27 @@ export function outlook(input: GrantedNode, history: History, by: RolloutFacts):
   return resolve(input, history, mayLoad);
 }
 
+/** Such a grant lets a node keep the patch, but must not keep it there against the rollback of another try. */
+function isFailedTry({ grants }: GrantedNode, { id, state }: RolloutFacts): boolean {
+  return (
+    grants[id] === 'suspended' || grants[id] === 'stuck' || (grants[id] === 'offered' && state === 'aborted')
+  );
+}
+
 /**
  * The stack of an order with which `by` takes its patch away. The node lands on a patch that it holds even
  * if that rollout is paused, because the alternative is to run nothing.
  */
 export function landingStack(input: GrantedNode, history: History, by: RolloutFacts): Resolution {
+  const failed = history.rollouts.filter((other) => other.patch === by.patch && isFailedTry(input, other));
   const leaving = { ...input, grants: { ...input.grants, [by.id]: 'leaving' as const } };
   const mayLoad: MayLoad = (rollout, held) =>
     isOlder(rollout, by) ? held || rollout.proved : held && rollout.mayLoad;
-  return resolve(leaving, history, mayLoad, false);
+  const rest = history.rollouts.filter((other) => other.id === by.id || !failed.includes(other));
+  return resolve(
+    leaving,
+    rest.length < history.rollouts.length ? new History(rest, history.patches) : history,
+    mayLoad,
+    false,
+  );
 }

@@ -236,7 +236,7 @@ test('retention removes old events, preflights and deleted nodes with their repo
   }
   await admin('post', '/v1/preflights', { patch: 'fix', selector: {} }).expect(201);
   await admin('delete', `/v1/nodes/${nodes[1]!.id}`);
-  await step(ids[2]!);
+  for (const id of ids) await step(id);
   const { prisma } = plane.db;
   const sizes = async () => ({
     events: await prisma.event.count(),

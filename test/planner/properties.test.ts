@@ -80,6 +80,14 @@ function checkLimits(fleet: Puppets, { rollout: before }: Snapshot, plan: Plan) 
   }
   for (const { type, node } of started) {
     if (type !== 'node.applying') continue;
+    if (record.state === 'aborted') {
+      // It only gives the patch back to a node that had it.
+      const earlier = fleet.world.events.filter(
+        (event) => event.node === node && event.rollout === record.id,
+      );
+      expect(earlier.map((event) => event.type)).toContain('node.patched');
+      continue;
+    }
     expect(['running', 'succeeded']).toContain(record.state);
     expect(members.get(node!)!.wave).toBeLessThanOrEqual(record.wave);
     expect(

@@ -12,6 +12,7 @@ test('every field has a cautious default, and the last four are off', () => {
     maxInFlight: 500,
     soak: '10m',
     transitionTimeout: '10m',
+    unrelatedPatches: 'keep',
     onStall: 'reverse',
     retries: 2,
     maxFailures: 0,

@@ -227,6 +227,25 @@ test.concurrent('a rollback that an offline node owes outlives a later rollout a
   await bad.until((rollout) => rollout.stillRunning === 0);
 });
 
+test.concurrent(
+  'a try that failed and was aborted does not keep the patch on against the rollback of the next',
+  async (t) => {
+    const { roll, start, run, stacks, nodes } = await history(t, [{ count: 1, ...IDLE }]);
+    await roll('fix');
+    nodes[0]!.healthy = false;
+    const first = await start({}, 'next');
+    await first.reaches('paused');
+    await first.act('abort');
+    nodes[0]!.healthy = true;
+    await nodes[0]!.reboot();
+    await run('fix');
+    const second = await roll('next');
+    await second.act('rollback');
+    expect((await second.reaches('rolled_back')).stillRunning).toBe(0);
+    expect(await stacks()).toEqual(['fix']);
+  },
+);
+
 /** Copies every table aside, and gives the way to put them back under a new API and worker. */
 async function backUp({ plane }: Awaited<ReturnType<typeof history>>) {
   const tables = [
