@@ -4,7 +4,7 @@ import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/ac
 import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
 import { deleteNode, intervene, resolveConflict } from '../../store/nodes/actions.js';
 import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/nodes/coverage.js';
-import { fleetMap, getNode, listNodes } from '../../store/nodes/nodes.js';
+import { fleetMap, listNodes } from '../../store/nodes/nodes.js';
 import type { Attribution } from '../../store/outbox/events.js';
 import { listEvents } from '../../store/outbox/events.js';
 import { addSignature } from '../../store/patches/builds.js';

@@ -61,44 +61,18 @@ export async function findChains(db: Queryable, names: Iterable<string>): Promis
 }
 
 export function factsOfPatch(patch: StoredPatch): PatchFacts {
-  const {
-    name,
+  const { description, states, mismatch, withdrawnReason, createdAt, ...facts } = patch;
+  const builds = patch.builds.map(({ release, arch, sha256, replace, objects, shownObjects, flaw }) => ({
+    release,
+    arch,
+    sha256,
     replace,
-    supersedes,
-    cves,
-    ownCves,
-    allowDrops,
-    dropCves,
-    objects,
-    objectsFrom,
-    withdrawnAt,
-  } = patch;
-  const builds = patch.builds.map((build) => {
-    const { release, arch, sha256, shownObjects, flaw } = build;
-    return {
-      release,
-      arch,
-      sha256,
-      replace: build.replace,
-      objects: shownObjects ?? build.objects,
-      fileObjects: build.objects,
-      shown: shownObjects !== null,
-      flaw,
-    };
-  });
-  return {
-    name,
-    replace,
-    supersedes,
-    cves,
-    ownCves,
-    allowDrops,
-    dropCves,
-    objects,
-    objectsFrom,
-    withdrawnAt: withdrawnAt?.getTime() ?? null,
-    builds,
-  };
+    flaw,
+    objects: shownObjects ?? objects,
+    fileObjects: objects,
+    shown: shownObjects !== null,
+  }));
+  return { ...facts, withdrawnAt: patch.withdrawnAt?.getTime() ?? null, builds };
 }
 
 export function factsOfAll(patches: StoredPatch[]): Patches {
