@@ -7,15 +7,16 @@ import Fastify, {
 import type * as z from 'zod';
 import { LIMITS } from '../protocol/limits.js';
 import { Refusal } from '../protocol/problem.js';
-import { type Database, databaseNow } from '../store/db/database.js';
+import type { Database } from '../store/db/database.js';
 import { serveAgents } from './agents/scope.js';
 import { serveDashboard } from './dashboard.js';
-import { acceptJson } from './server/json-body.js';
 import { serveMetrics } from './metrics/route.js';
 import { otherRouteSchema } from './openapi/other-routes.js';
 import { serveOpenApi } from './openapi/route.js';
 import { operatorScope } from './operator/scope.js';
+import { acceptJson } from './server/json-body.js';
 import { answerClientError, answerError, invalid } from './server/problems.js';
+import { Readiness } from './server/readiness.js';
 import { type ApiSettings, DEFAULT_API_SETTINGS } from './server/settings.js';
 import { SignInGuard } from './server/sign-in.js';
 
@@ -75,16 +76,18 @@ export async function buildApi({ db, log, settings: given }: ApiOptions): Promis
 
   await serveOpenApi(app);
   serveMetrics(app, db);
-  app.get('/healthz', { schema: otherRouteSchema('health') }, () => ({ status: 'ok' }));
-  app.get('/readyz', { schema: otherRouteSchema('readiness') }, async () => {
-    await databaseNow(db.prisma).catch(() => {
-      throw new Refusal(503, 'unavailable', 'The database cannot be reached.');
-    });
+  const readiness = new Readiness(db, log);
+  // Some load balancers check with HEAD.
+  app.get('/healthz', { schema: otherRouteSchema('health'), exposeHeadRoute: true }, () => ({
+    status: 'ok',
+  }));
+  app.get('/readyz', { schema: otherRouteSchema('readiness'), exposeHeadRoute: true }, async () => {
+    await readiness.check();
     return { status: 'ok' };
   });
   if (settings.dashboardDir !== null) serveDashboard(app, settings.dashboardDir);
 
-  const context = { db, settings, guard: new SignInGuard(settings.maxAuthFailuresPerMinute) };
+  const context = { db, settings, readiness, guard: new SignInGuard(settings.maxAuthFailuresPerMinute) };
   await serveAgents(app, context);
   await app.register(async (scope) => operatorScope(scope, context));
   return app;

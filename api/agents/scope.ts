@@ -2,10 +2,10 @@ import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { Refusal } from '../../protocol/problem.js';
 import { AGENT_PATHS, type EnrolRequest, type SyncRequest } from '../../protocol/sync.js';
 import type { JoinToken } from '../../protocol/token.js';
-import { isAssigned } from '../../store/patches/builds.js';
-import { type Enrolment, enrolNodes } from '../../store/sync/enrolment.js';
 import { findJoinTokens } from '../../store/access/join-tokens.js';
 import { hashSecret } from '../../store/access/secrets.js';
+import { isAssigned } from '../../store/patches/builds.js';
+import { type Enrolment, enrolNodes } from '../../store/sync/enrolment.js';
 import { otherRouteSchema } from '../openapi/other-routes.js';
 import { withAnswersDescribedOnly } from '../openapi/route-schema.js';
 import { Batcher } from '../server/batcher.js';
@@ -50,11 +50,12 @@ function enrolmentScope(app: FastifyInstance, { db, settings, guard }: ApiContex
 }
 
 /** Everything here takes a node's credential, and no route names a node: a node can act only as itself. */
-function nodeScope(app: FastifyInstance, { db, settings }: ApiContext, presence: Presence): void {
+function nodeScope(app: FastifyInstance, { db, settings, readiness }: ApiContext, presence: Presence): void {
   const sessions = new Sessions(db, settings.maxBacklog, app.log);
   const syncs = new Syncs(db, settings, sessions, presence);
   const buildFile = buildFiles(db);
   const sessionOf = (request: FastifyRequest): Session => request.getDecorator<Session>('session');
+  readiness.require(() => (sessions.stale ? 'Changes to nodes cannot be read from the database.' : null));
   app.addHook('onReady', () => sessions.start());
   app.addHook('preClose', async () => syncs.close());
   app.addHook('onClose', () => sessions.stop());

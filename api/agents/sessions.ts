@@ -2,9 +2,9 @@ import type { FastifyBaseLogger } from 'fastify';
 import { Refusal } from '../../protocol/problem.js';
 import type { Database } from '../../store/db/database.js';
 import { Poller } from '../../store/db/poller.js';
+import { chunksOf } from '../../store/db/sql.js';
 import { NODE_CHANNEL, nodeChangesSince } from '../../store/outbox/node-changes.js';
 import { type SessionRow, sessionsByHash, sessionsById } from '../../store/sync/sessions.js';
-import { chunksOf } from '../../store/db/sql.js';
 import { Batcher } from '../server/batcher.js';
 import { warnOncePerOutage } from '../server/outage-log.js';
 
@@ -66,8 +66,12 @@ export class Sessions {
     await this.follower.stop();
   }
 
+  get stale(): boolean {
+    return performance.now() - this.followedAt > STALE_MS;
+  }
+
   cached(hash: string): Session | undefined {
-    if (performance.now() - this.followedAt > STALE_MS) {
+    if (this.stale) {
       throw new Refusal(503, 'unavailable', 'The database is not answering. Try again shortly.');
     }
     return this.byHash.get(hash);

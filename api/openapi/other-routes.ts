@@ -12,7 +12,7 @@ const OTHER_ROUTES = {
   sync: { at: `POST ${AGENT_PATHS.sync}`, role: 'node', summary: 'Report, and wait for desired state', body: SyncRequest, answer: SyncAnswer },
   downloadBuild: { at: `GET ${AGENT_PATHS.builds}/:sha256`, role: 'node', summary: 'Fetch a build that is assigned to this node', params: z.object({ sha256: Sha256 }), produces: 'application/octet-stream' },
   health: { at: 'GET /healthz', role: null, summary: 'The process is alive', answer: Status },
-  readiness: { at: 'GET /readyz', role: null, summary: 'The process can reach its database', answer: Status },
+  readiness: { at: 'GET /readyz', role: null, summary: 'The process can do its work', answer: Status },
   metrics: { at: 'GET /metrics', role: null, summary: 'Metrics for Prometheus', produces: 'text/plain' },
   openApi: { at: 'GET /openapi.json', role: null, summary: 'This description', answer: z.looseObject({}) },
 } satisfies Record<string, DescribedRoute>;

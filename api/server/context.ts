@@ -1,4 +1,5 @@
 import type { Database } from '../../store/db/database.js';
+import type { Readiness } from './readiness.js';
 import type { ApiSettings } from './settings.js';
 import type { SignInGuard } from './sign-in.js';
 
@@ -6,4 +7,5 @@ export interface ApiContext {
   db: Database;
   settings: ApiSettings;
   guard: SignInGuard;
+  readiness: Readiness;
 }

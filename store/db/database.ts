@@ -1,14 +1,22 @@
 import { PrismaPg } from '@prisma/adapter-pg';
-import pg from 'pg';
 import type { Logger } from 'pino';
 import { type Prisma, PrismaClient } from '../generated/client.js';
+import { CONNECT_TIMEOUT_MS, openPool } from './connection.js';
 import { HintListener } from './hint-listener.js';
 
 const POOL_SIZE = 12;
-const CONNECT_TIMEOUT_MS = 10_000;
 const TRANSACTION_TIMEOUT_MS = 120_000;
 /** A frozen process loses its locks after this long, and its transaction with them. */
 const IDLE_IN_TRANSACTION_MS = 10_000;
+/** Prisma reads timestamps as UTC. */
+const SETTINGS = { timezone: 'UTC' };
+const TUNING = {
+  idle_in_transaction_session_timeout: `${IDLE_IN_TRANSACTION_MS}`,
+  // Compiling a batch query costs more than running it.
+  jit: 'off',
+  work_mem: '32MB',
+  random_page_cost: '1.1',
+};
 
 /** The client, or a transaction. */
 export type Queryable = Prisma.TransactionClient;
@@ -23,22 +31,19 @@ export interface Database {
 }
 
 export function openDatabase(url: string, log: Logger): Database {
-  const pool = new pg.Pool({
-    connectionString: url,
-    application_name: 'klpfleet',
-    max: POOL_SIZE,
-    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
-    idleTimeoutMillis: 60_000,
-    keepAlive: true,
-    idle_in_transaction_session_timeout: IDLE_IN_TRANSACTION_MS,
-    // Prisma reads timestamps as UTC. Compiling a batch query costs more than running it.
-    options: '-c timezone=UTC -c jit=off -c work_mem=32MB -c random_page_cost=1.1',
-  });
-  const onError = (error: Error): void => log.warn({ error: error.message }, 'lost a database connection');
-  pool.on('error', () => undefined);
-  pool.on('connect', (client) => client.on('error', onError));
+  const onLost = (error: Error): void => log.warn({ error: error.message }, 'lost a database connection');
+  const pool = openPool(
+    {
+      connectionString: url,
+      application_name: 'klpfleet',
+      max: POOL_SIZE,
+      settings: SETTINGS,
+      tuning: TUNING,
+    },
+    onLost,
+  );
   const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });
-  const hints = new HintListener(url);
+  const hints = new HintListener(url, onLost);
   return {
     prisma,
     url,
@@ -57,6 +62,13 @@ export function openDatabase(url: string, log: Logger): Database {
 export async function databaseNow(db: Queryable): Promise<number> {
   const [{ now }] = await db.$queryRaw<[{ now: Date }]>`SELECT clock_timestamp() AS now`;
   return now.getTime();
+}
+
+/** True of a replica that has not been promoted. */
+export async function isReadOnly(db: Queryable): Promise<boolean> {
+  const [{ readOnly }] = await db.$queryRaw<[{ readOnly: boolean }]>`
+    SELECT current_setting('transaction_read_only')::boolean AS "readOnly"`;
+  return readOnly;
 }
 
 /** Whether trying again later may work: the database is away, busy, or chose this transaction to give way. */

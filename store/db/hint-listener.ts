@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { Connection } from './connection.js';
 
 const RECONNECT_MS = 1000;
 
@@ -10,7 +11,10 @@ export class HintListener {
   private retry: NodeJS.Timeout | undefined;
   private closed = false;
 
-  constructor(private readonly url: string) {}
+  constructor(
+    private readonly url: string,
+    private readonly onLost: (error: Error) => void,
+  ) {}
 
   listen(channel: string, onHint: () => void): () => void {
     const known = this.listeners.get(channel);
@@ -30,13 +34,10 @@ export class HintListener {
 
   private connect(): void {
     if (this.closed || this.client !== null) return;
-    const client = new pg.Client({
-      connectionString: this.url,
-      keepAlive: true,
-      connectionTimeoutMillis: 10_000,
-    });
+    const client = new Connection({ connectionString: this.url });
     this.client = client;
     client.on('notification', ({ channel }) => this.listeners.get(channel)?.forEach((onHint) => onHint()));
+    client.once('error', this.onLost);
     client.on('error', () => this.drop(client));
     client.on('end', () => this.drop(client));
     this.ready = client.connect().catch(() => this.drop(client));

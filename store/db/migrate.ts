@@ -1,8 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import pg from 'pg';
+import type pg from 'pg';
 import { PACKAGE_ROOT } from '../package-root.js';
+import { Connection } from './connection.js';
 
 export const MIGRATIONS_FOLDER = join(PACKAGE_ROOT, 'prisma', 'migrations');
 
@@ -19,7 +20,6 @@ const CREATE_HISTORY = `
     started_at timestamptz NOT NULL DEFAULT now(),
     applied_steps_count integer NOT NULL DEFAULT 0
   )`;
-const CONNECT_TIMEOUT_MS = 10_000;
 
 export interface Migration {
   name: string;
@@ -84,8 +84,8 @@ async function apply(client: pg.Client, { name, sql, checksum }: Migration): Pro
 
 /** Closing the connection also undoes an open transaction and frees the lock. */
 async function connected<T>(url: string, work: (client: pg.Client) => Promise<T>): Promise<T> {
-  const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS });
-  client.on('error', () => {}); // The query that was cut off rejects with the same error.
+  // A limit that suits requests would keep a large fleet from ever upgrading.
+  const client = new Connection({ connectionString: url, settings: { statement_timeout: '0' } });
   try {
     await client.connect();
     return await work(client);

@@ -1,16 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createPostgresBackend, type Job, type JobsOptions, Queue, Worker } from 'bullmq';
+import { createPostgresBackend, type Job, type JobsOptions, Queue, runMigrations, Worker } from 'bullmq';
 import { Redis } from 'ioredis';
+import type { Pool } from 'pg';
 import type { BaseLogger } from 'pino';
+import { CONNECT_TIMEOUT_MS, openPool } from './connection.js';
 
 /** A killed or frozen worker holds a job for this long, and up to two checks more. */
 const LOCK_MS = 5000;
 const LOCK_RENEWAL_MS = 1000;
 const STALLED_CHECK_MS = 1000;
 const RECONNECT_MS = 500;
-const CONNECT_TIMEOUT_MS = 10_000;
+/** No command of ours takes Redis long, and a worker's wait for a job ends after `drainDelay`. */
+const REDIS_SILENCE_MS = 10_000;
 const CLOSE_TIMEOUT_MS = 5000;
-const POOL_CONNECTIONS = 3;
+/** For both ends of a queue. The worker keeps one to listen on. */
+const POOL_CONNECTIONS = 7;
+const SCHEMA = 'bullmq';
 const EVENTS_KEPT = 256;
 const PREFIX = 'klpfleet';
 
@@ -50,11 +55,33 @@ type Part = {
 interface Connection {
   queue: Part & Pick<Queue<Payload>, 'addBulk' | 'close'>;
   worker: Part & Pick<Worker<Payload>, 'run' | 'close'>;
-  /** Drops the sockets of a server that does not answer. */
+  /** Ends the connections, without waiting for a server that does not answer. */
   cut(): void;
 }
 
-function connect({ name, concurrency, run, onError, databaseUrl, redisUrl }: QueueOptions): Connection {
+/** Our own pool, because BullMQ's would set `search_path` as a start-up parameter and have no deadline. */
+async function openQueuePool(databaseUrl: string, onError: QueueOptions['onError']): Promise<Pool> {
+  // A lost job costs one sweep, so no commit need wait for the disk.
+  const settings = { search_path: SCHEMA, synchronous_commit: 'off' };
+  const pool = openPool({ connectionString: databaseUrl, max: POOL_CONNECTIONS, settings }, onError);
+  try {
+    const client = await pool.connect();
+    await runMigrations(client, SCHEMA).finally(() => client.release());
+    return pool;
+  } catch (error) {
+    await pool.end();
+    throw error;
+  }
+}
+
+async function connect({
+  name,
+  concurrency,
+  run,
+  onError,
+  databaseUrl,
+  redisUrl,
+}: QueueOptions): Promise<Connection> {
   const processor = (job: Job<Payload>): Promise<void> => run(job.data.id);
   const producing = { defaultJobOptions: JOB_OPTIONS, streams: { events: { maxLen: EVENTS_KEPT } } };
   const consuming = {
@@ -69,22 +96,21 @@ function connect({ name, concurrency, run, onError, databaseUrl, redisUrl }: Que
   };
 
   if (redisUrl === undefined) {
-    const connection = {
-      connectionString: databaseUrl,
-      migrate: true,
-      max: POOL_CONNECTIONS,
-      connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
-      // A lost job costs one sweep, so no commit need wait for the disk.
-      options: '-c synchronous_commit=off',
-    };
+    const connection = await openQueuePool(databaseUrl, onError);
     return {
       queue: new Queue(name, { ...producing, connection }, createPostgresBackend),
       worker: new Worker(name, processor, { ...consuming, connection }, createPostgresBackend),
-      cut: () => {},
+      cut: () => void (connection.ending || connection.end()),
     };
   }
 
-  const client = new Redis(redisUrl, { maxRetriesPerRequest: null, retryStrategy: () => RECONNECT_MS });
+  const client = new Redis(redisUrl, {
+    maxRetriesPerRequest: null,
+    retryStrategy: () => RECONNECT_MS,
+    socketTimeout: REDIS_SILENCE_MS,
+    // After a failover, the old primary keeps its connections as a replica.
+    reconnectOnError: ({ message }) => message.includes('READONLY'),
+  });
   client.on('error', onError);
   // `checkRedis` has looked at the server, and BullMQ's own check would print past the logger.
   const shared = { connection: client, prefix: PREFIX, skipVersionCheck: true };
@@ -95,7 +121,7 @@ function connect({ name, concurrency, run, onError, databaseUrl, redisUrl }: Que
   };
 }
 
-/** Refuses a Redis that cannot be reached, and warns of one that may drop keys. */
+/** Refuses a Redis that cannot be reached or is a cluster, and warns of one that may drop keys. */
 export async function checkRedis(redisUrl: string, log: Pick<BaseLogger, 'warn'>): Promise<void> {
   const client = new Redis(redisUrl, {
     retryStrategy: () => RECONNECT_MS,
@@ -105,7 +131,14 @@ export async function checkRedis(redisUrl: string, log: Pick<BaseLogger, 'warn'>
   let cause: Error | undefined;
   client.on('error', (error: Error) => (cause = error));
   try {
-    const policy = /^maxmemory_policy:(\S+)/m.exec(await client.info('memory'))?.[1];
+    const info = await client.info();
+    cause = undefined;
+    if (/^cluster_enabled:1/m.test(info)) {
+      throw new Error(
+        'it is in cluster mode. Use one that is not, or unset REDIS_URL to keep the queue in PostgreSQL.',
+      );
+    }
+    const policy = /^maxmemory_policy:(\S+)/m.exec(info)?.[1];
     if (policy && policy !== 'noeviction')
       log.warn({ policy }, "Redis's maxmemory-policy must be noeviction");
   } catch (error) {
@@ -120,7 +153,7 @@ export async function checkRedis(redisUrl: string, log: Pick<BaseLogger, 'warn'>
 
 /** Both ends of one BullMQ queue, whose jobs carry only an id. */
 export async function openQueue(options: QueueOptions): Promise<JobQueue> {
-  const { queue, worker, cut } = connect(options);
+  const { queue, worker, cut } = await connect(options);
   let closing = false;
   const onError = (error: Error): void => void (closing || options.onError(error));
   queue.on('error', onError);

@@ -24,7 +24,10 @@ test('/openapi.json is valid OpenAPI 3.1', async () => {
 test('it describes exactly the routes that are served, and says which need a token', () => {
   const served = [...plane.app.printRoutes({ commonPrefix: false }).matchAll(/\(([A-Z, ]+)\)/g)];
   const reference = 1;
-  expect(operations()).toHaveLength(served.flatMap(([, methods]) => methods!.split(',')).length - reference);
+  const headChecks = 2;
+  expect(operations()).toHaveLength(
+    served.flatMap(([, methods]) => methods!.split(',')).length - reference - headChecks,
+  );
   for (const [method, path, { security }] of operations()) {
     const url = path.replace(/\{(\w+)\}/g, ':$1');
     expect(plane.app.hasRoute({ method: method.toUpperCase(), url }), `${method} ${path}`).toBe(true);

@@ -2,8 +2,8 @@ import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
-import { type EmbeddedPostgres, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
 import { migrate } from '../../store/db/migrate.js';
+import { type EmbeddedPostgres, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
 import { type CliProcess, spawnCli } from '../support/cli-process.js';
 import { ADMIN_TOKEN, eventually } from '../support/control-plane.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
@@ -56,6 +56,22 @@ export class Cluster {
       this.urls.delete(name);
     }
     await Promise.all(exits);
+  }
+
+  /** Resolves to the exit of a process that is asked to stop. */
+  terminate(name: string) {
+    const exit = this.processes.get(name)!.stop('SIGTERM');
+    this.processes.delete(name);
+    this.urls.delete(name);
+    return exit;
+  }
+
+  get databaseUrl(): string {
+    return this.postgres.url;
+  }
+
+  output(name: string): string {
+    return this.processes.get(name)!.output();
   }
 
   signal(name: string, signal: 'SIGSTOP' | 'SIGCONT'): void {

@@ -1,8 +1,11 @@
+import { join } from 'node:path';
 import pino from 'pino';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { checkRedis } from '../../store/db/queue.js';
+import { freePort } from '../../store/embedded/postgres.js';
 import { queueBehaviour, recordingQueue } from '../store/queue-behaviour.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
+import { scratchFolder } from '../support/scratch-folder.js';
 
 describe('the queue on Redis', () => {
   let redis: TestRedis;
@@ -50,6 +53,15 @@ describe('the queue on Redis', () => {
     await redis.command('CONFIG', 'SET', 'maxmemory-policy', 'allkeys-lru');
     await checkRedis(redis.url, log);
     expect(lines.join()).toContain('must be noeviction');
+  });
+
+  test('refuses a Redis in cluster mode', async () => {
+    const nodes = join(await scratchFolder(), 'nodes.conf');
+    // Its own choice for the second port, 10,000 above the first, may be past the last.
+    const flags = ['--cluster-config-file', nodes, '--cluster-port', `${await freePort()}`];
+    const cluster = await startRedis(['--cluster-enabled', 'yes', ...flags]);
+    onTestFinished(cluster.stop);
+    await expect(checkRedis(cluster.url, pino())).rejects.toThrow(/Cannot use Redis at .*in cluster mode/);
   });
 
   test('refuses a wrong password without repeating it', async () => {
