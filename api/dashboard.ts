@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import path from 'node:path';
 import fastifyStatic from '@fastify/static';
-import type { FastifyInstance, FastifyReply } from 'fastify';
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { Refusal } from '../protocol/problem.js';
 
 /** The page's own paths. A list, not a catch-all, so that a mistyped API path still gets its 404. */
@@ -25,14 +25,25 @@ const HEADERS = {
   'referrer-policy': 'no-referrer',
 };
 
+/** The page names its assets relative to itself, because only the browser knows a proxy's path prefix. */
+function withAssetsFrom(url: string, page: string): string {
+  const depth = url.replace(/\?.*/, '').split('/').length - 2;
+  return page.replaceAll('"./assets/', `"./${'../'.repeat(depth)}assets/`);
+}
+
 /** Serves the dashboard that Vite built into `directory`. It holds no data, so it needs no token. */
 export function serveDashboard(app: FastifyInstance, directory: string): void {
-  async function sendPage(_request: unknown, reply: FastifyReply): Promise<FastifyReply> {
-    const page = await readFile(path.join(directory, 'index.html')).catch((error: NodeJS.ErrnoException) => {
-      if (error.code !== 'ENOENT') throw error;
-      throw new Refusal(404, 'dashboard-not-built', 'The dashboard is not built. Run "npm run build".');
-    });
-    return reply.type('text/html; charset=utf-8').header('cache-control', 'no-cache').send(page);
+  async function sendPage(request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> {
+    const page = await readFile(path.join(directory, 'index.html'), 'utf8').catch(
+      (error: NodeJS.ErrnoException) => {
+        if (error.code !== 'ENOENT') throw error;
+        throw new Refusal(404, 'dashboard-not-built', 'The dashboard is not built. Run "npm run build".');
+      },
+    );
+    return reply
+      .type('text/html; charset=utf-8')
+      .header('cache-control', 'no-cache')
+      .send(withAssetsFrom(request.url, page));
   }
 
   void app.register(async (scope) => {

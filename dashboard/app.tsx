@@ -5,8 +5,9 @@ import { Empty } from './parts/layout.js';
 import { Skeleton } from './parts/loaded.js';
 import { Shell } from './shell.js';
 import { SignIn } from './sign-in.js';
-import { useObservable } from './state/observable.js';
 import { LiveFeed } from './state/live-feed.js';
+import { useObservable } from './state/observable.js';
+import { SERVER_URL } from './state/prefix.js';
 import { type Session, SessionContext, signOut, signOutIfRefused, token } from './state/session.js';
 import { errorText } from './wording.js';
 
@@ -17,7 +18,7 @@ function SignedIn({ secret }: { secret: string }): VNode {
   const [error, setError] = useState<unknown>(null);
 
   useEffect(() => {
-    const client = createClient(location.origin, secret);
+    const client = createClient(SERVER_URL, secret);
     const mounted = new AbortController();
     let retry: number | undefined;
     async function identify(): Promise<void> {

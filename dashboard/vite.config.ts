@@ -2,6 +2,8 @@ import { defineConfig } from 'vite';
 
 export default defineConfig({
   root: import.meta.dirname,
+  // A proxy may serve klpfleet under a path.
+  base: './',
   build: {
     outDir: '../dist/dashboard',
     emptyOutDir: true,

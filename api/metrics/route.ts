@@ -12,6 +12,8 @@ const LONGEST_REUSE_MS = 10_000;
 const DURATION_BUCKETS_SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 5];
 /** These are held open on purpose, so their duration says nothing. */
 const HELD_ROUTES = new Set<string>([AGENT_PATHS.sync, '/v1/stream']);
+/** prom-client names these like counters, which promtool refuses. Each is the sum of the gauge without `_total`. */
+const MISNAMED_GAUGES = ['handles', 'requests', 'resources'].map((kind) => `nodejs_active_${kind}_total`);
 
 function measureRequests(app: FastifyInstance, registry: Registry): void {
   // Syncs are most of the traffic. They cost one addition here, and meet the labels only when scraped.
@@ -54,6 +56,7 @@ function measureRequests(app: FastifyInstance, registry: Registry): void {
 export function serveMetrics(app: FastifyInstance, db: Database): void {
   const registry = new Registry();
   collectDefaultMetrics({ register: registry });
+  for (const name of MISNAMED_GAUGES) registry.removeSingleMetric(name);
   measureRequests(app, registry);
   const databaseUp = new Gauge({
     name: 'klpfleet_database_up',

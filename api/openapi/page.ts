@@ -43,7 +43,16 @@ ul { list-style: none; margin: 0.25rem 0; padding-left: 1rem; border-left: 2px s
 /** The page has no script and fetches nothing. */
 export const REFERENCE_POLICY = `default-src 'none'; style-src 'sha256-${createHash('sha256').update(STYLE).digest('base64')}'`;
 
-const BOUNDS = ['default', 'minimum', 'maximum', 'maxLength', 'minItems', 'maxItems', 'pattern'] as const;
+const BOUNDS = [
+  'default',
+  'x-default',
+  'minimum',
+  'maximum',
+  'maxLength',
+  'minItems',
+  'maxItems',
+  'pattern',
+] as const;
 
 function text(value: unknown): string {
   return String(value).replace(/[&<>"]/g, (character) => `&#${character.charCodeAt(0)};`);
@@ -54,7 +63,9 @@ function code(value: unknown): string {
 }
 
 function field(name: string, required: boolean, schema: JsonSchema): string {
-  const bounds = BOUNDS.filter((key) => key in schema).map((key) => `${key} ${JSON.stringify(schema[key])}`);
+  const bounds = BOUNDS.filter((key) => key in schema).map(
+    (key) => `${key.replace('x-', '')} ${JSON.stringify(schema[key])}`,
+  );
   const notes = [...(required ? [] : ['optional']), ...bounds].join(', ');
   const [type, ...nested] = typeOf(schema).split('<ul>');
   return `<li><b>${code(name)}</b> ${[`${type} <small>${text(notes)}</small>`, ...nested].join('<ul>')}</li>`;

@@ -5,10 +5,10 @@ import { STATUS_CODES } from 'node:http';
 import type { FastifyDynamicSwaggerOptions, SwaggerTransform } from '@fastify/swagger';
 import { createJsonSchemaTransform, createJsonSchemaTransformObject } from 'fastify-type-provider-zod';
 import * as z from 'zod';
-import manifest from '../../package.json' with { type: 'json' };
 import { ANSWER_COMPONENTS, REQUEST_COMPONENTS } from './components.js';
 import type { JsonSchema, OpenApiDocument } from './page.js';
 import { type RouteSchema, SECURITY_SCHEMES } from './route-schema.js';
+import manifest from '../../package.json' with { type: 'json' };
 
 type ConverterOptions = Parameters<typeof createJsonSchemaTransform>[0];
 
@@ -21,6 +21,18 @@ function dropNoise(schema: JsonSchema): void {
   if (schema.format) delete schema.pattern;
   if (schema.maximum === Number.MAX_SAFE_INTEGER) delete schema.maximum;
   if (schema.minimum === Number.MIN_SAFE_INTEGER) delete schema.minimum;
+}
+
+/** Generators such as openapi-typescript take a field with a `default` to be always there, and so require it. */
+function describeDefaults(schema: unknown): void {
+  if (typeof schema !== 'object' || schema === null) return;
+  for (const field of Object.values((schema as JsonSchema).properties ?? {})) {
+    if (typeof field !== 'object' || !('default' in field)) continue;
+    field['x-default'] = field.default;
+    field.description = `${field.description ?? ''} Default: ${JSON.stringify(field.default)}.`.trim();
+    delete field.default;
+  }
+  Object.values(schema).forEach(describeDefaults);
 }
 
 /** A later release may add fields to any answer, so a client must not be told that there are no others. */
@@ -63,6 +75,7 @@ const transform: SwaggerTransform = (route) => {
 function correctOperations({ paths }: OpenApiDocument): void {
   for (const operation of Object.values(paths).flatMap((methods) => Object.values(methods))) {
     if (operation.requestBody) operation.requestBody.required = !('x-optional-body' in operation);
+    describeDefaults(operation.requestBody);
     Reflect.deleteProperty(operation, 'x-optional-body');
     for (const [status, response] of Object.entries(operation.responses))
       response.description = STATUS_CODES[status] ?? 'An RFC 9457 problem document';
@@ -75,13 +88,17 @@ const transformObject: FastifyDynamicSwaggerOptions['transformObject'] = (built)
     const { schemas } = (createJsonSchemaTransformObject(options)(built) as OpenApiDocument).components;
     return Object.fromEntries(Object.keys(named).map((name) => [name, schemas[name + suffix]]));
   };
+  const requests = pick(REQUESTS, REQUEST_COMPONENTS, REQUEST_SUFFIX);
+  describeDefaults(requests);
   const schemas = {
-    ...pick(REQUESTS, REQUEST_COMPONENTS, REQUEST_SUFFIX),
+    ...requests,
     ...pick(ANSWERS, ANSWER_COMPONENTS, ''),
   };
   const { openapiObject } = built as { openapiObject: OpenApiDocument };
   correctOperations(openapiObject);
-  const document = { ...openapiObject, components: { ...openapiObject.components, schemas } };
+  // Relative to the document, so that it holds under a proxy's path prefix. The library's options refuse that.
+  const servers = [{ url: '.' }];
+  const document = { ...openapiObject, servers, components: { ...openapiObject.components, schemas } };
   return JSON.parse(JSON.stringify(document).replace(SUFFIXED_REFERENCE, '$1"')) as object;
 };
 
@@ -96,7 +113,6 @@ export const SWAGGER_OPTIONS: FastifyDynamicSwaggerOptions = {
         'Lists answer {items, next}: pass "next" as "cursor" to get the following page.',
       license: { name: manifest.license, identifier: manifest.license },
     },
-    servers: [{ url: '/' }],
     components: { securitySchemes: SECURITY_SCHEMES },
   },
   // OpenAPI 3.1 has `const`.

@@ -6,6 +6,7 @@ import { Empty, useTitle } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { NODE_LOOKS, TROUBLES } from '../parts/look.js';
 import { ActiveRollouts } from '../rollouts/active-rollouts.js';
+import { SERVER_URL } from '../state/prefix.js';
 import { useQuery } from '../state/query.js';
 import { Coverage } from './coverage.js';
 import { MapCard } from './map-card.js';
@@ -40,9 +41,9 @@ function NoNodes(): VNode {
           Make a token with <code>klpfleet token join create</code>, and start an agent with it on each
           machine:
         </p>
-        <pre>klpfleet agent --server {location.origin} --join-token TOKEN --state-dir /var/lib/klpfleet</pre>
+        <pre>klpfleet agent --server {SERVER_URL} --join-token TOKEN --state-dir /var/lib/klpfleet</pre>
         <p>Or try it on simulated kernels first:</p>
-        <pre>klpfleet simulate --server {location.origin} --join-token TOKEN --nodes 200</pre>
+        <pre>klpfleet simulate --server {SERVER_URL} --join-token TOKEN --nodes 200</pre>
       </Empty>
     </div>
   );

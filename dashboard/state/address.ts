@@ -1,17 +1,27 @@
 import { Observable, useObservable } from './observable.js';
+import { PREFIX } from './prefix.js';
 
 type Parameters = Record<string, string | undefined>;
 
-export const address = new Observable(new URL(location.pathname + location.search, location.origin));
+function currentAddress(): URL {
+  return new URL(location.origin + location.pathname.slice(PREFIX.length) + location.search);
+}
+
+/** Without the prefix, as are the paths that the functions here take. */
+export const address = new Observable(currentAddress());
 
 function readAddress(): void {
-  address.set(new URL(location.pathname + location.search, location.origin));
+  address.set(currentAddress());
+}
+
+function open(url: string): void {
+  history.pushState(null, '', url);
+  readAddress();
+  scrollTo(0, 0);
 }
 
 export function navigate(href: string): void {
-  history.pushState(null, '', href);
-  readAddress();
-  scrollTo(0, 0);
+  open(PREFIX + href);
 }
 
 export function hrefWith(path: string, parameters: Parameters): string {
@@ -23,7 +33,11 @@ export function hrefWith(path: string, parameters: Parameters): string {
 /** Filters live in the address, so that a filtered view can be shared. */
 export function setParameters(changes: Parameters): void {
   const { pathname, searchParams } = address.value;
-  history.replaceState(null, '', hrefWith(pathname, { ...Object.fromEntries(searchParams), ...changes }));
+  history.replaceState(
+    null,
+    '',
+    PREFIX + hrefWith(pathname, { ...Object.fromEntries(searchParams), ...changes }),
+  );
   readAddress();
 }
 
@@ -48,6 +62,6 @@ export function followLinks(): void {
     const modified = event.metaKey || event.ctrlKey || event.shiftKey || event.altKey;
     if (!link || modified || link.target || !link.getAttribute('href')?.startsWith('/')) return;
     event.preventDefault();
-    navigate(link.href);
+    open(link.href);
   });
 }

@@ -103,3 +103,10 @@ test('the Grafana dashboard and the alert rules use only metrics and labels that
   const planted = 'sum by (zone) (klpfleet_nodes{status="happy"}) / node_count';
   expect(unknownIn(planted, all)).toEqual(['status=happy', 'node_count', 'zone']);
 });
+
+test('counters, and only counters, end in _total, as promtool demands', async () => {
+  const { url } = await controlPlaneForTest({ worker: false });
+  const types = [...(await (await fetch(`${url}/metrics`)).text()).matchAll(/^# TYPE (\S+) (\S+)/gm)];
+  expect(types.length).toBeGreaterThan(10);
+  for (const [, name, type] of types) expect(name!.endsWith('_total'), name).toBe(type === 'counter');
+});

@@ -37,7 +37,10 @@ test('it describes exactly the routes that are served, and says which need a tok
 
 test('its schemas are the ones that validate requests', () => {
   const { PolicyInput, Policy, RolloutInput } = document.components.schemas;
-  expect(PolicyInput).toMatchObject({ additionalProperties: false, properties: { retries: { default: 2 } } });
+  expect(PolicyInput).toMatchObject({
+    additionalProperties: false,
+    properties: { retries: { 'x-default': 2 } },
+  });
   expect(PolicyInput.required).toBeUndefined();
   expect(Policy.required).toContain('retries');
   expect(RolloutInput.required).toEqual(['patch', 'selector']);
@@ -50,7 +53,9 @@ test('no request has to send a field that has a default', () => {
     if (typeof schema !== 'object' || schema === null) return;
     if (schema.$ref) return check(schemas[schema.$ref.split('/').at(-1)]);
     for (const [name, field] of Object.entries<any>(schema.properties ?? {})) {
-      if (!('default' in field)) continue;
+      // A generated client would require it.
+      expect(field, name).not.toHaveProperty('default');
+      if (!('x-default' in field)) continue;
       defaults.push(name);
       expect(schema.required ?? []).not.toContain(name);
     }
