@@ -12,6 +12,10 @@ export const SERVER_URL = location.origin + PREFIX;
 
 /** In the markup and not on a click, so that a link can also be copied or opened in a new tab. */
 export function prefixLinks(): void {
+  // The icon's address is relative, and the browser would resolve it anew at each change of view.
+  const icon = document.querySelector<HTMLLinkElement>('link[rel=icon]');
+  icon?.setAttribute('href', icon.href);
+
   const earlier = options.vnode?.bind(options);
   options.vnode = (vnode) => {
     const props = vnode.props as { href?: string };
