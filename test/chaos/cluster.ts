@@ -1,9 +1,10 @@
-import { mkdtemp, readFile, rm } from 'node:fs/promises';
+import { execFileSync } from 'node:child_process';
+import { appendFile, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
 import { migrate } from '../../store/db/migrate.js';
-import { type EmbeddedPostgres, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
+import { type EmbeddedPostgres, freePort, startEmbeddedPostgres } from '../../store/embedded/postgres.js';
 import { type CliProcess, spawnCli } from '../support/cli-process.js';
 import { ADMIN_TOKEN, eventually } from '../support/control-plane.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
@@ -19,20 +20,25 @@ const LOG_TAIL_CHARACTERS = 3000;
 
 export type Backend = 'postgresql' | 'redis';
 
+function poolFor({ url }: EmbeddedPostgres): pg.Pool {
+  const pool = new pg.Pool({ connectionString: url, max: 3 });
+  return pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
+}
+
 /** Two APIs and two workers as processes, on a PostgreSQL and perhaps a Redis of their own. */
 export class Cluster {
   /** Of the APIs that are listening. */
   readonly urls = new Map<string, string>();
   private readonly processes = new Map<string, CliProcess>();
-  private readonly pool: pg.Pool;
+  private pool: pg.Pool;
+  private replica: { folder: string; postgres: EmbeddedPostgres } | undefined;
 
   private constructor(
     private readonly folder: string,
     private postgres: EmbeddedPostgres,
     readonly redis: TestRedis | null,
   ) {
-    this.pool = new pg.Pool({ connectionString: postgres.url, max: 3 });
-    this.pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
+    this.pool = poolFor(postgres);
   }
 
   static async open(backend: Backend): Promise<Cluster> {
@@ -124,11 +130,36 @@ export class Cluster {
     this.postgres = await startEmbeddedPostgres({ folder, port: postgres.port, durable: false });
   }
 
+  /** A synchronous streaming replica, made from a copy of the stopped primary. Resolves to its URL. */
+  async addReplica(): Promise<string> {
+    const folder = await mkdtemp(join(tmpdir(), 'klpfleet-replica-'));
+    await this.postgres.stop();
+    execFileSync('cp', ['-a', `${this.folder}/.`, folder]);
+    const configure = (at: string, line: string) =>
+      appendFile(join(at, 'postgres/postgresql.conf'), `${line}\n`);
+    await configure(this.folder, "synchronous_standby_names = '*'");
+    await configure(folder, `primary_conninfo = '${this.postgres.url}'`);
+    await writeFile(join(folder, 'postgres/standby.signal'), '');
+    await this.startPostgres();
+    const postgres = await startEmbeddedPostgres({ folder, port: await freePort(), durable: false });
+    this.replica = { folder, postgres };
+    return postgres.url;
+  }
+
+  /** Crashes the primary and promotes the replica. */
+  async failOver(): Promise<void> {
+    await this.crashPostgres();
+    void this.pool.end();
+    this.pool = poolFor(this.replica!.postgres);
+    await this.query('SELECT pg_promote()');
+  }
+
   async close(): Promise<void> {
     await this.kill(...this.processes.keys());
-    await Promise.all([this.redis?.stop(), this.postgres.stop()]);
+    await Promise.all([this.redis?.stop(), this.postgres.stop(), this.replica?.postgres.stop()]);
     await this.pool.end();
-    await rm(this.folder, { recursive: true, force: true });
+    for (const folder of [this.folder, this.replica?.folder])
+      if (folder) await rm(folder, { recursive: true, force: true });
   }
 
   private async launch(name: string, more: Record<string, string>): Promise<void> {

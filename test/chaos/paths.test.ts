@@ -56,3 +56,15 @@ test('a rollout survives silent connections to Redis', async () => {
   await finishes(trial, cluster);
   expect(cluster.output(WORKER)).toContain('had trouble');
 });
+
+test('a rollout survives a failover to a replica, and loses no acknowledged write', async () => {
+  const cluster = await openCluster('postgresql');
+  const replicaUrl = await cluster.addReplica();
+  const path = await silentProxy(cluster.databaseUrl);
+  await cluster.start([API, WORKER], { DATABASE_URL: path.url });
+  const trial = new Trial(cluster);
+  await trial.reachMiddle();
+  path.silence(replicaUrl);
+  await cluster.failOver();
+  await finishes(trial, cluster);
+});
