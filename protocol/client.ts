@@ -19,6 +19,17 @@ export interface Client {
   open<N extends RouteName>(name: N, input: CallInput<N>): Promise<Response>;
 }
 
+/** As much of `fetch` as the client uses. */
+export type Send = (
+  url: URL,
+  request: {
+    method: string;
+    headers: Record<string, string>;
+    body?: string | Uint8Array<ArrayBuffer> | Blob;
+    signal?: AbortSignal;
+  },
+) => Promise<Response>;
+
 type LooseInput = CallInput<'whoami'> & { params?: Record<string, string>; query?: object; body?: unknown };
 
 function urlOf(baseUrl: string, path: string, { params = {}, query = {} }: LooseInput): URL {
@@ -36,7 +47,7 @@ async function refusalOf(response: Response): Promise<Refusal> {
   return new Refusal(response.status, problem?.code ?? 'http-error', detail, problem?.errors);
 }
 
-export function createClient(baseUrl: string, token: string): Client {
+export function createClient(baseUrl: string, token: string, send?: Send): Client {
   async function open<N extends RouteName>(name: N, typedInput: CallInput<N>): Promise<Response> {
     const route: Route = ROUTES[name];
     const input = typedInput as LooseInput;
@@ -44,7 +55,7 @@ export function createClient(baseUrl: string, token: string): Client {
     const body = input.bytes ?? (input.body === undefined ? undefined : JSON.stringify(input.body));
     const headers: Record<string, string> = { authorization: `Bearer ${token}`, ...input.headers };
     if (body !== undefined) headers['content-type'] = route.consumes ?? 'application/json';
-    const response = await fetch(urlOf(baseUrl, path, input), {
+    const response = await (send ?? fetch)(urlOf(baseUrl, path, input), {
       method,
       headers,
       body,

@@ -22,6 +22,8 @@ export const Status = z.object({
   server: z.string(),
   allowHttp: z.boolean(),
   ca: z.string().nullable(),
+  /** Without its credentials. Null for none, and missing where the agent was too old to use one. */
+  proxy: z.string().nullish(),
   trustedKeys: z.array(z.string()),
   link: Link,
   report: Report.nullable(),

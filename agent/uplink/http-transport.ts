@@ -1,7 +1,10 @@
-import http from 'node:http';
+import { setMaxListeners } from 'node:events';
+import type http from 'node:http';
 import { isIP } from 'node:net';
 import { Problem } from '../../protocol/problem.js';
+import { bareHost, type OutboundProxy, proxyFor, type Variables } from '../../protocol/proxy.js';
 import { AGENT_PATHS, EnrolAnswer, SyncAnswer } from '../../protocol/sync.js';
+import { openTunnel, schemeOf, tunnelled } from '../../protocol/tunnel.js';
 import { ServerRefusal, SYNC_TIMEOUT_MS, type Transport } from './transport.js';
 
 const REQUEST_TIMEOUT_MS = 20_000;
@@ -19,9 +22,12 @@ export interface HttpOptions {
   ca?: string;
   /** Requests beyond this many wait for a connection. */
   connections?: number;
+  /** Where `HTTPS_PROXY` and its kin are looked up; by default in this process's own. */
+  variables?: Variables;
 }
 
 export interface HttpTransport extends Transport {
+  readonly proxy: OutboundProxy | null;
   /** Rejects unless the server's health route answers. */
   ping(): Promise<void>;
   close(): void;
@@ -82,8 +88,7 @@ interface Call {
 /** Redirects are not followed: the credential goes to the configured server and nowhere else. */
 export function createHttpTransport(options: HttpOptions): HttpTransport {
   const url = serverUrl(options);
-  // TLS costs memory, so it is loaded only where it is used.
-  const scheme = url.protocol === 'https:' ? process.getBuiltinModule('node:https') : http;
+  const scheme = schemeOf(url);
   const maxSockets = options.connections ?? Infinity;
   const agent = new scheme.Agent({
     keepAlive: true,
@@ -92,7 +97,14 @@ export function createHttpTransport(options: HttpOptions): HttpTransport {
     timeout: IDLE_CONNECTION_MS,
     ca: options.ca,
   });
-  const target = { agent, hostname: url.hostname.replace(/^\[|\]$/g, ''), port: url.port };
+  const proxy = proxyFor(url, options.variables ?? process.env);
+  const closing = new AbortController();
+  if (proxy) {
+    // Simulated nodes share a transport, and open many tunnels at once.
+    setMaxListeners(Infinity, closing.signal);
+    tunnelled(agent, url, () => openTunnel(proxy, url, closing.signal));
+  }
+  const target = { agent, hostname: bareHost(url.hostname), port: url.port };
   const prefix = url.pathname.replace(/\/+$/, '');
 
   function open({ path, token, body, timeoutMs, signal }: Call): Promise<http.IncomingMessage> {
@@ -141,6 +153,7 @@ export function createHttpTransport(options: HttpOptions): HttpTransport {
 
   const timeoutMs = REQUEST_TIMEOUT_MS;
   return {
+    proxy,
     enrol: async (token, body, signal) =>
       EnrolAnswer.parse(await json({ path: AGENT_PATHS.enrol, token, body, timeoutMs, signal })),
     sync: async (token, body, signal) =>
@@ -151,6 +164,9 @@ export function createHttpTransport(options: HttpOptions): HttpTransport {
       open({ path: `${AGENT_PATHS.builds}/${sha256}`, token, timeoutMs: DOWNLOAD_TIMEOUT_MS, signal }),
     ping: async () =>
       void (await json({ path: '/healthz', timeoutMs, signal: new AbortController().signal })),
-    close: () => agent.destroy(),
+    close: () => {
+      closing.abort();
+      agent.destroy();
+    },
   };
 }

@@ -1,7 +1,8 @@
 import { X509Certificate } from 'node:crypto';
 import { type Command, Option } from 'commander';
-import { createHttpTransport, type HttpTransport } from '../../agent/uplink/http-transport.js';
 import { errorText } from '../../agent/runtime/log.js';
+import { createHttpTransport, type HttpTransport } from '../../agent/uplink/http-transport.js';
+import type { Variables } from '../../protocol/proxy.js';
 import { CommandFailure, EXIT } from '../failure.js';
 import { FileError } from '../files/input-file.js';
 import { readTextFile } from '../files/text-file.js';
@@ -44,8 +45,11 @@ export async function readAuthority(path: string | undefined): Promise<string | 
   return pem;
 }
 
-export async function connect({ server, allowHttp, ca }: ConnectionFlags): Promise<HttpTransport> {
-  const options = { server: required(server, 'server'), allowHttp, ca: await readAuthority(ca) };
+export async function connect(
+  { server, allowHttp, ca }: ConnectionFlags,
+  variables?: Variables,
+): Promise<HttpTransport> {
+  const options = { server: required(server, 'server'), allowHttp, ca: await readAuthority(ca), variables };
   try {
     return createHttpTransport(options);
   } catch (error) {

@@ -2,9 +2,10 @@ import { stat } from 'node:fs/promises';
 import { findKmodTool } from '../../agent/host/kmod-tools.js';
 import { LinuxHost } from '../../agent/host/linux-host.js';
 import { examineKernel, type Finding, finding } from '../../agent/inspect/checkup.js';
-import type { StateFolder, Status } from '../../agent/state/state-folder.js';
-import { type AgentState, emptyState } from '../../agent/state/state.js';
 import { errorText } from '../../agent/runtime/log.js';
+import { type AgentState, emptyState } from '../../agent/state/state.js';
+import type { StateFolder, Status } from '../../agent/state/state-folder.js';
+import type { OutboundProxy } from '../../protocol/proxy.js';
 import { EXIT } from '../failure.js';
 import { type Output, safeText } from '../terminal.js';
 import { columns, print, toned } from '../views/layout.js';
@@ -88,19 +89,36 @@ async function examineFolder(
   ];
 }
 
-async function examineServer(flags: ConnectionFlags, status: Status | null): Promise<Finding> {
+/** `running` is the status of an agent that runs now. */
+function examineProxy(proxy: OutboundProxy | null, running: Status | null): Finding {
+  const [ours, agents] = [proxy?.origin ?? 'no proxy', running?.proxy ?? 'no proxy'];
+  return finding(
+    'proxy',
+    proxy ? `${proxy.origin}, from ${proxy.variable}` : 'none',
+    'warn',
+    running && ours !== agents && `This check uses ${ours}, but the running agent uses ${agents}.`,
+  );
+}
+
+async function examineServer(
+  flags: ConnectionFlags,
+  status: Status | null,
+  running: Status | null,
+): Promise<Finding[]> {
   const server = flags.server ?? status?.server;
-  if (server === undefined) return finding('server', '', 'warn', 'Not known. Give --server to try one.');
+  if (server === undefined) return [finding('server', '', 'warn', 'Not known. Give --server to try one.')];
+  const findings: Finding[] = [];
   const ping = async (): Promise<void> => {
     const transport = await connect({
       server,
       ca: flags.ca ?? status?.ca ?? undefined,
       allowHttp: flags.allowHttp ?? status?.allowHttp,
     });
+    findings.push(examineProxy(transport.proxy, running?.server === server ? running : null));
     await transport.ping().finally(() => transport.close());
   };
   const trouble = await failureText(ping());
-  return finding('server', `${server} answers`, 'fail', trouble && `${server}: ${trouble}`);
+  return [...findings, finding('server', `${server} answers`, 'fail', trouble && `${server}: ${trouble}`)];
 }
 
 export async function doctor(
@@ -112,13 +130,14 @@ export async function doctor(
   const stateTrouble = await failureText(reading);
   const state = await reading.catch(emptyState);
   const status = await folder.readStatus().catch(() => null);
+  const running = (await folder.holder().catch(() => null)) === null ? null : status;
   const findings = [
     ...(status?.kernel === 'in-process'
       ? [finding('kernel', 'simulated (in-process)', 'fail', null)]
       : await examineLinux(state, status)),
     finding('state', 'readable', 'fail', stateTrouble),
     ...(await examineFolder(folder, state, status)),
-    await examineServer(flags, status),
+    ...(await examineServer(flags, status, running)),
   ];
   if (flags.json) output.write(`${safeText(JSON.stringify({ items: findings }, null, 2))}\n`);
   else

@@ -1,17 +1,17 @@
 import { type KeyObject, randomInt } from 'node:crypto';
 import { resolve } from 'node:path';
 import { type Agent, startAgent } from '../../agent/agent.js';
+import { BuildCache } from '../../agent/builds/build-cache.js';
+import { parseTrustedKey } from '../../agent/builds/trust.js';
+import { healthCommand } from '../../agent/converge/health-command.js';
+import type { NodeOptions } from '../../agent/fleet/simulated-node.js';
+import { bootClock, LinuxHost } from '../../agent/host/linux-host.js';
 import { systemClock } from '../../agent/runtime/clock.js';
 import type { AgentLog } from '../../agent/runtime/log.js';
-import type { NodeOptions } from '../../agent/fleet/simulated-node.js';
-import { healthCommand } from '../../agent/converge/health-command.js';
-import { bootClock, LinuxHost } from '../../agent/host/linux-host.js';
+import { errorText } from '../../agent/runtime/log.js';
 import { systemRandomness } from '../../agent/runtime/randomness.js';
-import { BuildCache } from '../../agent/builds/build-cache.js';
 import { StateFolder, type Status } from '../../agent/state/state-folder.js';
 import { ServerRefusal } from '../../agent/uplink/transport.js';
-import { errorText } from '../../agent/runtime/log.js';
-import { parseTrustedKey } from '../../agent/builds/trust.js';
 import type { KernelKind } from '../../protocol/kernel-kind.js';
 import type { Labels } from '../../protocol/text.js';
 import { CommandFailure, EXIT } from '../failure.js';
@@ -103,6 +103,7 @@ export async function runAgent(flags: RunFlags, output: Output): Promise<void> {
     server: required(flags.server, 'server'),
     allowHttp: flags.allowHttp ?? false,
     ca: flags.ca === undefined ? null : resolve(flags.ca),
+    proxy: transport.proxy?.origin ?? null,
     trustedKeys: flags.trustedKey.map((path) => resolve(path)),
     link: { state: 'connecting', detail: null },
     report: null,

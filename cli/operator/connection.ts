@@ -1,6 +1,8 @@
-import { type CallInput, type Client, createClient } from '../../protocol/client.js';
+import { type CallInput, type Client, createClient, type Send } from '../../protocol/client.js';
 import { Refusal } from '../../protocol/problem.js';
+import { proxyFor } from '../../protocol/proxy.js';
 import { CommandFailure, EXIT, failureOf } from '../failure.js';
+import { proxiedFetch } from './proxied-fetch.js';
 import { isTransient, withTimeout } from './retry.js';
 
 const ANSWER_MS = 60_000;
@@ -26,10 +28,19 @@ function checkedToken(text = ''): string {
   throw new CommandFailure(message, EXIT.denied);
 }
 
+function senderFor(url: string): Send | undefined {
+  try {
+    const proxy = proxyFor(new URL(url), process.env);
+    return proxy ? proxiedFetch(proxy) : undefined;
+  } catch (error) {
+    throw new CommandFailure(failureOf(error).message, EXIT.invalid);
+  }
+}
+
 /** A client whose requests cannot hang, and whose failures say which server and what to do. */
 export function connect(urlText: string, tokenText: string | undefined): Client {
   const url = checkedUrl(urlText);
-  const client = createClient(url, checkedToken(tokenText));
+  const client = createClient(url, checkedToken(tokenText), senderFor(url));
 
   async function explained<T>(
     input: CallInput<'whoami'>,

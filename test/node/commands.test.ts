@@ -9,6 +9,7 @@ import type { Node } from '../../protocol/node.js';
 import { bundleAgent } from '../../scripts/agent-bundle.js';
 import { spawnCli } from '../support/cli-process.js';
 import { type ControlPlane, eventually, startControlPlane } from '../support/control-plane.js';
+import { startProxy } from '../support/proxy.js';
 
 let plane: ControlPlane;
 let joinToken: string;
@@ -27,13 +28,12 @@ afterAll(async () => {
   await rm(dir, { recursive: true, force: true });
 });
 
-function run(...args: string[]) {
+const run = (...args: string[]) => runWith({}, ...args);
+
+function runWith(env: Record<string, string>, ...args: string[]) {
   return new Promise<{ status: unknown; output: string }>((resolve) =>
-    execFile(
-      process.execPath,
-      ['agent.mjs', 'agent', ...args],
-      { cwd: dir, env: {} },
-      (error, stdout, stderr) => resolve({ status: error?.code ?? 0, output: stdout + stderr }),
+    execFile(process.execPath, ['agent.mjs', 'agent', ...args], { cwd: dir, env }, (error, stdout, stderr) =>
+      resolve({ status: error?.code ?? 0, output: stdout + stderr }),
     ),
   );
 }
@@ -124,6 +124,19 @@ describe('klpfleet agent', () => {
       'twin',
       (nodes) => nodes.length === 2 && nodes.every(({ online, conflict }) => online && !conflict),
     );
+  });
+
+  it('enrols through a proxy, which `doctor` names without its password', async () => {
+    const proxy = await startProxy(new URL(plane.url).port);
+    const flags = ['--server', 'http://klp.test', '--allow-http', '--join-token', joinToken];
+    const agent = start('proxied', flags, { HTTP_PROXY: proxy.url });
+    await agent.logs(/Enrolled/);
+    const { output } = await eventually(
+      () => runWith({ HTTP_PROXY: proxy.url }, 'doctor', '--state-dir', 'proxied'),
+      ({ output }) => output.includes('klp.test answers'),
+    );
+    expect(output).toMatch(new RegExp(`ok +proxy +${proxy.origin}, from HTTP_PROXY`));
+    expect(output + agent.log() + (await readFile(join(dir, 'proxied/status.json')))).not.toContain('s3cr');
   });
 
   it('says what is wrong with how it was started', async () => {
