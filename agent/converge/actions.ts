@@ -7,6 +7,7 @@ import type { Context } from './context.js';
 import { failAsReversed, reverse } from './transition.js';
 
 const SIGNALLED_THREADS = 1024;
+const NAMED_JOBS = 8;
 const ENDED = { ok: false, message: 'That transition is no longer open, so nothing was done.' };
 
 type Outcome = typeof ENDED;
@@ -18,13 +19,25 @@ async function reverseByOperator(context: Context, moving: LoadedPatch): Promise
   return { ok: true, message: `Reversed the transition of ${moving.module}.` };
 }
 
+function sparedInWords(spared: ReadonlyMap<number, string>): string {
+  const names = [...spared].slice(0, NAMED_JOBS).map(([pid, comm]) => `${comm} (pid ${pid})`);
+  const more = spared.size > names.length ? ` and ${spared.size - names.length} more` : '';
+  return `Spared in a terminal's foreground, which a stop would hand to the shell: ${names.join(', ')}${more}.`;
+}
+
 async function signalBlockers({ host }: Context, moving: LoadedPatch): Promise<Outcome> {
   const signalled = new Set<number>();
+  const spared = new Map<number, string>();
   for (const id of (await scanThreads(host, moving)).behind.slice(0, SIGNALLED_THREADS)) {
     if (signalled.has(id.tgid)) continue;
     const thread = await readThread(host, id);
     // SIGCONT would wake a task that someone has stopped on purpose.
     if (!thread || thread.kthread || /[Tt]/.test(thread.state)) continue;
+    // Its shell would see it stop and take the terminal back, and then run what was typed for the job.
+    if (thread.foreground) {
+      if (!spared.has(id.tgid)) spared.set(id.tgid, thread.comm);
+      continue;
+    }
     try {
       await host.signal(id.pid, 'SIGSTOP');
       await host.signal(id.pid, 'SIGCONT');
@@ -34,9 +47,11 @@ async function signalBlockers({ host }: Context, moving: LoadedPatch): Promise<O
     }
   }
   const { size } = signalled;
-  return size > 0
-    ? { ok: true, message: `Sent SIGSTOP and SIGCONT to ${size} ${size === 1 ? 'process' : 'processes'}.` }
-    : { ok: false, message: 'No blocker is a user task that can be signalled.' };
+  const sent =
+    size > 0
+      ? `Sent SIGSTOP and SIGCONT to ${size} ${size === 1 ? 'process' : 'processes'}.`
+      : 'No blocker is a user task that can be signalled.';
+  return { ok: size > 0, message: spared.size > 0 ? `${sent} ${sparedInWords(spared)}` : sent };
 }
 
 async function force({ host, state: { boot }, stateWriter }: Context, moving: LoadedPatch): Promise<Outcome> {

@@ -57,6 +57,8 @@ export async function scanThreads(host: Host, patch: LoadedPatch): Promise<Threa
 export interface ThreadFacts extends Pick<Blocker, 'comm' | 'state' | 'kthread'> {
   /** Time spent in user space. */
   userTicks: number;
+  /** Whether its process group is the one that its terminal's input goes to. */
+  foreground: boolean;
 }
 
 /** Null if the thread has gone. */
@@ -73,6 +75,7 @@ export async function readThread(host: Host, thread: ThreadId): Promise<ThreadFa
     state: field(3),
     kthread: (Number(field(9)) & kernelOnlyFlags(host.release)) !== 0,
     userTicks: Number(field(14)),
+    foreground: Number(field(8)) > 0 && field(8) === field(5),
   };
 }
 
@@ -112,7 +115,7 @@ async function describe(
 ): Promise<Blocker | null> {
   const thread = await readThread(host, id);
   if (!thread) return null;
-  const { userTicks, ...shown } = thread;
+  const { userTicks, foreground, ...shown } = thread;
   // A stack may be unreadable, as under lockdown. The thread is still worth naming.
   const frames = framesOf(await host.read(`${threadDir(id)}/stack`).catch(() => ''));
   const names = frames.map(nameOf);

@@ -238,6 +238,28 @@ describe("an operator's action", () => {
     expect((await kthread.act('signal')).ok).toBe(false);
   });
 
+  it.each([
+    ['foreground', 70, false],
+    ['background', 60, true],
+  ])("signal and a terminal's %s job", async (_, terminalGroup, signalled) => {
+    const signals: string[] = [];
+    const alter = (host: Host): Partial<Host> => ({
+      read: async (path) =>
+        (await host.read(path)).replace('(cat) S 0 0 0 0 -1', `(cat) S 60 70 60 34816 ${terminalGroup}`),
+      signal: (pid, signal) => (signals.push(signal), host.signal(pid, signal)),
+    });
+    const { order, stalled, act } = await rig(
+      flusher({ comm: 'cat', kind: 'user', sleep: 'interruptible' }),
+      { alter },
+    );
+    order([A]);
+    await stalled();
+    const { ok, message } = await act('signal');
+    expect(ok).toBe(signalled);
+    expect(signals).toEqual(signalled ? ['SIGSTOP', 'SIGCONT'] : []);
+    expect(/foreground.*: cat \(pid \d+\)\.$/.test(message)).toBe(!signalled);
+  });
+
   it('force marks the node, which loads nothing more until it has rebooted', async () => {
     const { run, order, machine, stalled, act, outcome, server, node, until, inForce } = await rig();
     await run([A]);
