@@ -1,4 +1,5 @@
 // The entry of the single-file agent.
+import './node-version.js';
 import { setFlagsFromString } from 'node:v8';
 import { runAsProcess } from './program.js';
 

@@ -1,5 +1,9 @@
-import { OPERATOR_COMMANDS } from './operator/commands.js';
-import { type CommandTable, runAsProcess } from './program.js';
+import './node-version.js';
+import type { CommandTable } from './program.js';
+
+// A static import would be linked, and could fail, before Node's version has been checked.
+const { runAsProcess } = await import('./program.js');
+const { OPERATOR_COMMANDS } = await import('./operator/commands.js');
 
 // One line for each command: `name: { summary: '...', load: () => import('./commands/name.js') },`
 // prettier-ignore

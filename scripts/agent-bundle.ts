@@ -12,9 +12,9 @@ export const NODE_BUNDLE = {
   logLevel: 'warning',
 } as const satisfies BuildOptions;
 
-/** CommonJS packages need a `require`, which an ES module lacks. */
+/** CommonJS packages need a `require`, which an ES module lacks. It runs nothing before Node's version is checked. */
 const BANNER = `#!/usr/bin/env node
-const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);`;
+const require = (name) => process.getBuiltinModule('node:module').createRequire(import.meta.url)(name);`;
 
 async function licenceText(folder: string): Promise<string> {
   const read = (file: string): Promise<string> => readFile(join(PACKAGE_ROOT, folder, file), 'utf8');
