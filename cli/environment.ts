@@ -10,7 +10,7 @@ function isRepeatable({ variadic, parseArg, defaultValue }: Option): boolean {
 }
 
 /** Separated by commas or line breaks; a JSON list is for values that hold a comma. */
-function listOf(variable: string, text: string): string[] {
+export function listOf(variable: string, text: string): string[] {
   if (!text.trimStart().startsWith('[')) {
     return text.split(/[,\n]/).flatMap((item) => (item.trim() === '' ? [] : [item.trim()]));
   }
@@ -21,7 +21,7 @@ function listOf(variable: string, text: string): string[] {
   }
 }
 
-function isOn(variable: string, text: string): boolean {
+export function isOn(variable: string, text: string): boolean {
   const word = text.trim().toLowerCase();
   if (ON.includes(word) || OFF.includes(word)) return ON.includes(word);
   throw new CommandFailure(`${variable} must be true or false, not "${text}".`, EXIT.invalid);

@@ -4,13 +4,14 @@ import { LinuxHost } from '../../agent/host/linux-host.js';
 import { examineKernel, type Finding, finding } from '../../agent/inspect/checkup.js';
 import { errorText } from '../../agent/runtime/log.js';
 import { type AgentState, emptyState } from '../../agent/state/state.js';
-import type { StateFolder, Status } from '../../agent/state/state-folder.js';
-import type { OutboundProxy } from '../../protocol/proxy.js';
+import { StateFolder, type Status } from '../../agent/state/state-folder.js';
+import type { OutboundProxy, Variables } from '../../protocol/proxy.js';
 import { EXIT } from '../failure.js';
 import { type Output, safeText } from '../terminal.js';
 import { columns, print, toned } from '../views/layout.js';
 import { connect, type ConnectionFlags } from './agent-connection.js';
 import { readTrustedKey } from './agent-run.js';
+import { type Configured, examineDrift, readSettings } from './agent-settings.js';
 
 const TONES = { ok: 'good', warn: 'warn', fail: 'bad' } as const;
 
@@ -18,10 +19,9 @@ function failureText(attempt: Promise<unknown>): Promise<string | null> {
   return attempt.then(() => null, errorText);
 }
 
-async function examineLinux(state: AgentState, status: Status | null): Promise<Finding[]> {
+async function examineLinux(state: AgentState, keys: string[]): Promise<Finding[]> {
   if (process.platform !== 'linux')
     return [finding('system', '', 'fail', 'This machine does not run Linux.')];
-  const keys = status?.trustedKeys ?? [];
   return [
     finding(
       'user',
@@ -102,18 +102,14 @@ function examineProxy(proxy: OutboundProxy | null, running: Status | null): Find
 
 async function examineServer(
   flags: ConnectionFlags,
-  status: Status | null,
+  variables: Variables,
   running: Status | null,
 ): Promise<Finding[]> {
-  const server = flags.server ?? status?.server;
+  const { server } = flags;
   if (server === undefined) return [finding('server', '', 'warn', 'Not known. Give --server to try one.')];
   const findings: Finding[] = [];
   const ping = async (): Promise<void> => {
-    const transport = await connect({
-      server,
-      ca: flags.ca ?? status?.ca ?? undefined,
-      allowHttp: flags.allowHttp ?? status?.allowHttp,
-    });
+    const transport = await connect(flags, variables);
     findings.push(examineProxy(transport.proxy, running?.server === server ? running : null));
     await transport.ping().finally(() => transport.close());
   };
@@ -122,22 +118,33 @@ async function examineServer(
 }
 
 export async function doctor(
-  folder: StateFolder,
-  flags: ConnectionFlags & { json?: boolean },
+  flags: ConnectionFlags & { stateDir?: string; settings?: string; json?: boolean },
   output: Output,
 ): Promise<void> {
+  const settings = await readSettings(flags.settings, flags.stateDir);
+  const folder = new StateFolder(settings.stateDir);
   const reading = folder.read();
   const stateTrouble = await failureText(reading);
   const state = await reading.catch(emptyState);
   const status = await folder.readStatus().catch(() => null);
   const running = (await folder.holder().catch(() => null)) === null ? null : status;
+  // What is in force, or else what the next start will use, or else what the last one did.
+  const agent: Configured =
+    running ?? (settings.configured.server ? settings.configured : (status ?? settings.configured));
+  const connection = {
+    server: flags.server ?? agent.server,
+    ca: flags.ca ?? agent.ca ?? undefined,
+    allowHttp: flags.allowHttp ?? agent.allowHttp,
+  };
   const findings = [
+    ...settings.findings,
+    ...(running ? examineDrift(settings.configured, running) : []),
     ...(status?.kernel === 'in-process'
       ? [finding('kernel', 'simulated (in-process)', 'fail', null)]
-      : await examineLinux(state, status)),
+      : await examineLinux(state, agent.trustedKeys ?? [])),
     finding('state', 'readable', 'fail', stateTrouble),
     ...(await examineFolder(folder, state, status)),
-    ...(await examineServer(flags, status, running)),
+    ...(await examineServer(connection, settings.variables, running)),
   ];
   if (flags.json) output.write(`${safeText(JSON.stringify({ items: findings }, null, 2))}\n`);
   else

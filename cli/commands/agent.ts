@@ -12,6 +12,7 @@ import { addConnectionFlags } from './agent-connection.js';
 import { doctor } from './agent-doctor.js';
 import { resetIdentity, showStatus, unquarantine } from './agent-local.js';
 import { runAgent, type RunFlags } from './agent-run.js';
+import { DEFAULT_STATE_DIR, SETTINGS_FILE } from './agent-settings.js';
 
 const EXAMPLES = `
 Examples:
@@ -21,7 +22,7 @@ Examples:
 
 function stateDirOption(): Option {
   return new Option('--state-dir <folder>', "the node's credential, builds and state").default(
-    '/var/lib/klpfleet-agent',
+    DEFAULT_STATE_DIR,
   );
 }
 
@@ -56,11 +57,15 @@ function addLocalCommands(agent: Command): void {
     'Check that this node can be patched, and say what to mend.',
   );
   check
-    .option('--server <url>', 'the control plane to try; by default the one that the agent last used')
+    .option('--server <url>', "the control plane to try; by default the agent's own")
     .option('--ca <file>', 'trust only these PEM certificates for HTTPS')
     .option('--allow-http', 'allow plain HTTP to a server that is not on loopback')
+    .option('--settings <file>', `the systemd unit's variables; by default ${SETTINGS_FILE}`)
     .option('--json', 'print JSON')
-    .action(() => doctor(checkFolder(), check.optsWithGlobals(), stdout));
+    .action(() => {
+      const given = [agent, check].some((command) => command.getOptionValueSource('stateDir') !== 'default');
+      return doctor({ ...check.optsWithGlobals(), stateDir: given ? checkFolder().path : undefined }, stdout);
+    });
 
   const [lift, liftFolder] = localCommand(
     agent,

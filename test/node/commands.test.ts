@@ -1,7 +1,7 @@
 // The single-file agent and `simulate`, as processes, against the real control plane.
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cp, mkdtemp, readFile, rm } from 'node:fs/promises';
+import { cp, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
@@ -137,6 +137,41 @@ describe('klpfleet agent', () => {
     );
     expect(output).toMatch(new RegExp(`ok +proxy +${proxy.origin}, from HTTP_PROXY`));
     expect(output + agent.log() + (await readFile(join(dir, 'proxied/status.json')))).not.toContain('s3cr');
+  });
+
+  it("has `doctor` read the unit's settings, before the first start and after an edit", async () => {
+    const proxy = await startProxy(new URL(plane.url).port);
+    const lines = [
+      'KLPFLEET_SERVER = "http://klp.test"',
+      'KLPFLEET_ALLOW_HTTP=yes',
+      `KLPFLEET_STATE_DIR=${join(dir, 'unit')}`,
+      `http_proxy=${proxy.url}`,
+      'export KLPFLEET_JOIN_TOKEN=hush',
+    ];
+    await writeFile(join(dir, 'agent.env'), lines.join('\n'));
+    const { output } = await run('doctor', '--settings', 'agent.env');
+    expect(output).toMatch(
+      /warn +settings +agent.env:5: systemd ignores[^]*state folder +\S+unit\n[^]*ok +proxy +http.*\nok +server/,
+    );
+    expect(output).not.toMatch(/hush|s3cr/);
+
+    await start('unit', ['--join-token', joinToken]).logs(/Enrolled/);
+    await eventually(
+      () => run('doctor', '--settings', 'agent.env'),
+      ({ output }) => output.includes('differs from the file in: server'),
+    );
+  });
+
+  it.each(['18.20.4', '20.18.3', '22.2.0'])('names the Node that it needs, on %s', async (version) => {
+    const old = `Object.defineProperty(process.versions, 'node', { value: '${version}' }); delete process.getBuiltinModule;`;
+    const NODE_OPTIONS = `--import=data:text/javascript,${encodeURIComponent(old)}`;
+    const { status, output } = await runWith({ NODE_OPTIONS }, '--help');
+    expect(output).toMatch(new RegExp(`^error: klpfleet needs Node 20.19 .* is Node ${version}.\n$`));
+    const unit = await readFile(
+      new URL('../../deploy/systemd/klpfleet-agent.service', import.meta.url),
+      'utf8',
+    );
+    expect(/^RestartPreventExitStatus=(.*)/m.exec(unit)![1]!.split(' ')).toContain(String(status));
   });
 
   it('says what is wrong with how it was started', async () => {

@@ -1,0 +1,82 @@
+// The settings that the systemd unit gives the agent, for `doctor`, which runs in a shell that does not have them.
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { type Finding, finding } from '../../agent/inspect/checkup.js';
+import { errorText } from '../../agent/runtime/log.js';
+import type { Status } from '../../agent/state/state-folder.js';
+import type { Variables } from '../../protocol/proxy.js';
+import { isOn, listOf } from '../environment.js';
+import { readEnvironmentFile } from '../files/environment-file.js';
+
+export const DEFAULT_STATE_DIR = '/var/lib/klpfleet-agent';
+export const SETTINGS_FILE = '/etc/klpfleet/agent.env';
+
+/** What the file sets, under the names that a running agent's status has. */
+export type Configured = Partial<Pick<Status, 'server' | 'ca' | 'allowHttp' | 'trustedKeys'>>;
+
+export interface Settings {
+  stateDir: string;
+  configured: Configured;
+  /** Where to look for a proxy. */
+  variables: Variables;
+  findings: Finding[];
+}
+
+function configuredBy(variables: Variables): Configured {
+  const read = <T>(name: string, parse: (text: string, name: string) => T): T | undefined =>
+    variables[name]?.trim() ? parse(variables[name], name) : undefined;
+  // A service starts in the root folder.
+  const fromRoot = (path: string): string => resolve('/', path);
+  return {
+    server: read('KLPFLEET_SERVER', String),
+    ca: read('KLPFLEET_CA', fromRoot),
+    allowHttp: read('KLPFLEET_ALLOW_HTTP', (text, name) => isOn(name, text)),
+    trustedKeys: read('KLPFLEET_TRUSTED_KEY', (text, name) => listOf(name, text).map(fromRoot)),
+  };
+}
+
+/** Both arguments are what the user gave, if anything. */
+export async function readSettings(
+  file: string | undefined,
+  stateDir: string | undefined,
+): Promise<Settings> {
+  const path = file ?? SETTINGS_FILE;
+  const none = {
+    stateDir: stateDir ?? DEFAULT_STATE_DIR,
+    configured: {},
+    variables: process.env,
+    findings: [],
+  };
+  if (file === undefined && !existsSync(path)) return none;
+  try {
+    const { variables, warnings } = await readEnvironmentFile(path);
+    const unitsDir = resolve(
+      '/',
+      variables.KLPFLEET_STATE_DIR?.trim() ? variables.KLPFLEET_STATE_DIR : DEFAULT_STATE_DIR,
+    );
+    // The unit's file says nothing about a second agent on the same machine.
+    if (file === undefined && stateDir !== undefined && resolve(stateDir) !== unitsDir) return none;
+    return {
+      stateDir: stateDir ?? unitsDir,
+      configured: configuredBy(variables),
+      // The service does not see the shell's proxy either.
+      variables,
+      findings: (warnings.length > 0 ? warnings : [null]).map((warning) =>
+        finding('settings', path, 'warn', warning),
+      ),
+    };
+  } catch (error) {
+    return { ...none, findings: [finding('settings', '', 'fail', errorText(error))] };
+  }
+}
+
+/** A file that was edited after the agent started is not yet in force. */
+export function examineDrift(configured: Configured, running: Status): Finding[] {
+  const names = { server: 'server', ca: 'CA', allowHttp: '--allow-http', trustedKeys: 'trusted keys' };
+  const changed = (Object.keys(names) as (keyof Configured)[])
+    .filter((key) => configured[key] !== undefined && String(configured[key]) !== String(running[key]))
+    .map((key) => names[key]);
+  if (changed.length === 0) return [];
+  const trouble = `The running agent differs from the file in: ${changed.join(', ')}. Restart it.`;
+  return [finding('settings', '', 'warn', trouble)];
+}
