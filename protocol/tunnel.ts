@@ -82,7 +82,10 @@ export function tunnelled(agent: http.Agent, target: URL, open: () => Promise<So
   connector.createConnection = (options, done) => {
     open()
       .then((socket) => (target.protocol === 'https:' ? startTls({ ...options, socket }) : socket))
-      .then((socket) => done?.(null, socket), done);
+      .then(
+        (socket) => done?.(null, socket),
+        (error: Error) => done?.(error),
+      );
     return undefined;
   };
   return agent;
