@@ -1,13 +1,13 @@
 import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
 import type { Forecast } from '../../protocol/forecast.js';
 import type { LoadedPatch } from '../../protocol/report.js';
+import type { Host, ModuleImage } from '../host/host.js';
 import type { Clock } from '../runtime/clock.js';
-import type { Host, LogRecord, ModuleImage } from '../host/host.js';
 import type { AgentLog } from '../runtime/log.js';
 import type { Randomness } from '../runtime/randomness.js';
 import type { LocalControls } from '../state/local-controls.js';
-import type { StateWriter } from '../state/state-writer.js';
 import type { AgentState, Convergence, Stack } from '../state/state.js';
+import type { StateWriter } from '../state/state-writer.js';
 import { ConvergenceFailure } from './failure.js';
 
 export type Download = (sha256: string) => Promise<AsyncIterable<Uint8Array>>;
@@ -88,17 +88,6 @@ export function stackOf({ host, state }: Context, patches: readonly LoadedPatch[
   );
   const replaceForeign = state.desired?.order?.replaceForeign ?? false;
   return { release: host.release, arch: host.arch, patches: ours, replaceForeign };
-}
-
-/** The kernel's records since the last call. */
-export async function readNewLog({ host, state: { boot } }: Context): Promise<LogRecord[]> {
-  const records = await host.readLog(boot.logSeq);
-  boot.logSeq = records.at(-1)?.seq ?? boot.logSeq;
-  // Someone may have forced a transition by hand.
-  if (records.some(({ message }) => message.startsWith('livepatch: forcing remaining tasks'))) {
-    boot.needsReboot = true;
-  }
-  return records;
 }
 
 export const describedImages: Images = {

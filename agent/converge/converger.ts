@@ -8,8 +8,9 @@ import { backoffMs } from '../runtime/randomness.js';
 import { newConvergence } from '../state/state.js';
 import { answerAction } from './actions.js';
 import { isForThisKernel, liftQuarantines } from './boot.js';
-import { type Context, failConvergence, type Pace, readNewLog, stackOf, type Work } from './context.js';
+import { type Context, failConvergence, type Pace, stackOf, type Work } from './context.js';
 import { ConvergenceFailure } from './failure.js';
+import { takeBaseline } from './kernel-log.js';
 import type { KernelReport } from './kernel-report.js';
 import { putOff, removeStaleModules } from './kernel-steps.js';
 import { nextStep, type Situation } from './plan.js';
@@ -166,7 +167,7 @@ export class Converger {
     } else if (this.storedOrder === job.id && this.mayRun() && this.dueInMs(work) === 0) {
       // What the kernel logged before this order is not its doing.
       try {
-        await readNewLog(this.context);
+        await takeBaseline(this.context, work);
       } catch (error) {
         const detail = `The kernel log cannot be read, so nothing is loaded: ${errorText(error)}`;
         this.putOffOrFail(work, detail, new ConvergenceFailure('load-refused', detail));
@@ -293,9 +294,12 @@ export class Converger {
 
   private async soakDisturbed(): Promise<boolean> {
     const { host, state } = this.context;
+    const detail = state.job?.detail;
     await this.soak.check();
     return (
-      state.job?.state === 'failed' || (await host.list(LIVEPATCH_DIR)).length !== this.reporter.patchCount
+      state.job?.state === 'failed' ||
+      state.job?.detail !== detail ||
+      (await host.list(LIVEPATCH_DIR)).length !== this.reporter.patchCount
     );
   }
 }

@@ -70,15 +70,3 @@ export function refusalOf(
   if (errno === 'EBUSY' || errno === 'EEXIST') return null;
   return new ConvergenceFailure('load-refused', `The kernel refused ${patch} with ${errno}.`, log);
 }
-
-/** By its words and not its level: a healthy load logs its taint at the level of a warning. */
-const TROUBLE =
-  /^(WARNING: (CPU|at|possible|suspicious|inconsistent|\S+:\d+ at)|BUG: |Oops|kernel BUG at|general protection fault|Kernel panic|Unable to handle kernel|Internal error: |watchdog: BUG: |UBSAN: )/;
-
-export function troubleIn(records: readonly LogRecord[]): ConvergenceFailure | null {
-  const at = records.findIndex(({ message }) => TROUBLE.test(message));
-  if (at < 0) return null;
-  const log = records.slice(at, at + LIMITS.logLines).map(({ message }) => message);
-  const kind = log[0]?.startsWith('WARNING') ? 'a warning' : 'an oops';
-  return new ConvergenceFailure('kernel-warning', `The kernel logged ${kind} after the load.`, log);
-}

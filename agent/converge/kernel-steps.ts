@@ -4,12 +4,13 @@ import type { LoadedPatch } from '../../protocol/report.js';
 import { HostError, type ModuleImage } from '../host/host.js';
 import { LIVEPATCH_DIR, readBuildId, readFlag, readModules, sha256On } from '../inspect/livepatches.js';
 import { unlessGone } from '../inspect/vanishing.js';
+import { errorText } from '../runtime/log.js';
 import { backoffMs } from '../runtime/randomness.js';
 import type { LoadMarker, OwnModule } from '../state/state.js';
-import { errorText } from '../runtime/log.js';
 import { lessRolledBack } from './boot.js';
-import { type Context, readNewLog, type Work } from './context.js';
-import { ConvergenceFailure, refusalOf, troubleIn } from './failure.js';
+import type { Context, Work } from './context.js';
+import { ConvergenceFailure, refusalOf } from './failure.js';
+import { judgeKernel, takeBaseline } from './kernel-log.js';
 import { newTransition } from './transition.js';
 
 /** With the backoff below, the agent waits for a busy kernel for about half a minute. */
@@ -139,12 +140,11 @@ async function judgeMiss(
       'not-patched',
       `${name} was loaded, but no livepatch named ${module} appeared.`,
     );
-  const records = await readNewLog(context);
+  const { records, failure: trouble } = await judgeKernel(context, work);
   // An oops in the module's own start kills the loader.
   if (!(error instanceof HostError)) {
     throw (
-      troubleIn(records) ??
-      new ConvergenceFailure('load-refused', `The load of ${name} broke off: ${errorText(error)}`)
+      trouble ?? new ConvergenceFailure('load-refused', `The load of ${name} broke off: ${errorText(error)}`)
     );
   }
   const refusal = refusalOf(name, error.errno, records);
@@ -194,8 +194,10 @@ export async function loadPatch(
     throw new ConvergenceFailure('busy', `An earlier load, of ${context.hungLoad}, has still not returned.`);
   if (!(await freeModuleName(context, work, patch))) return;
   const image = await images.verified(patch);
-  const trouble = troubleIn(await readNewLog(context));
-  if (trouble && order !== null && job.applied.length > 0) throw trouble;
+  if (order !== null && (job.applied.length > 0 || job.stalls > 0)) {
+    const { failure } = await judgeKernel(context, work);
+    if (failure) throw failure;
+  } else await takeBaseline(context, work);
   if (!stillWanted()) return;
 
   const resumed = state.marker?.patch === patch.name;

@@ -2,8 +2,9 @@ import type { DesiredPatch, OrderTerms } from '../../protocol/desired.js';
 import { readLivepatches } from '../inspect/livepatches.js';
 import { errorText } from '../runtime/log.js';
 import { ServerRefusal } from '../uplink/transport.js';
-import { type Context, failConvergence, readNewLog, stackOf, type Work } from './context.js';
-import { ConvergenceFailure, troubleIn } from './failure.js';
+import { type Context, failConvergence, stackOf, type Work } from './context.js';
+import { ConvergenceFailure } from './failure.js';
+import { excusedInWords, judgeKernel } from './kernel-log.js';
 import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';
 import { effectiveStack, isBuildOf, missingFrom, nextStep, obstacleTo, type Situation } from './plan.js';
 
@@ -37,8 +38,9 @@ export function answersForHealth({ job, order, patches }: Work): boolean {
 }
 
 export async function checkLog(context: Context, work: Work): Promise<void> {
-  const trouble = troubleIn(await readNewLog(context));
-  if (trouble) failConvergence(context, work.job, trouble);
+  const { failure } = await judgeKernel(context, work);
+  if (failure) failConvergence(context, work.job, failure);
+  else if (work.job.state === 'converged') work.job.detail = excusedInWords(context);
 }
 
 export async function checkHealth(context: Context, { job }: Work): Promise<void> {
@@ -89,7 +91,7 @@ async function finish(context: Context, situation: Situation, work: Work): Promi
     state.stack = stackOf(context, situation.patches);
     state.fallback = null;
   }
-  Object.assign(job, { state: 'converged', detail: null });
+  Object.assign(job, { state: 'converged', detail: excusedInWords(context) });
 }
 
 /** A look is not atomic: one that spans the end of a replace shows the old patch beneath the new one. */

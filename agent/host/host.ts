@@ -24,6 +24,14 @@ export interface LogRecord {
   /** The syslog level, 0 to 7. */
   level: number;
   message: string;
+  /** Set on a record that is not the kernel's, and stands for this many that were overwritten unread. */
+  lost?: number;
+}
+
+/** What stands for the records between two that were read, if there were any. */
+export function lostBetween(earlierSeq: number, laterSeq: number): LogRecord[] {
+  const lost = laterSeq - earlierSeq - 1;
+  return lost > 0 ? [{ seq: laterSeq - 1, level: 4, message: `(${lost} records lost)`, lost }] : [];
 }
 
 /** The kernel said no. `errno` is a name such as `EBUSY`. */
@@ -54,7 +62,7 @@ export interface Host {
   load(image: ModuleImage): Promise<void>;
   unload(module: string): Promise<void>;
   signal(pid: number, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void>;
-  /** The kernel's own records after number `afterSeq`; -1 gives all that it still has. */
+  /** The kernel's own records after number `afterSeq`; -1 gives all that it still has. A gap is marked `lost`. */
   readLog(afterSeq: number): Promise<LogRecord[]>;
   /** The symbols that a module would bring if it were loaded. Null where its file cannot be read. */
   installedSymbols?(module: string): Promise<string[] | null>;

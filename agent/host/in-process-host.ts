@@ -1,10 +1,17 @@
 import type { KernelImage } from '../kernel/boot.js';
 import { describedPatch } from '../kernel/described-patch.js';
 import { listFolder, readFile, writeFile, type Folder } from '../kernel/file-tree.js';
-import { KernelError } from '../kernel/kernel-error.js';
 import type { Kernel } from '../kernel/kernel.js';
+import { KernelError } from '../kernel/kernel-error.js';
 import { rootFolder } from '../kernel/root-folder.js';
-import { HostError, type DirectoryEntry, type Host, type LogRecord, type ModuleImage } from './host.js';
+import {
+  HostError,
+  type DirectoryEntry,
+  type Host,
+  type LogRecord,
+  lostBetween,
+  type ModuleImage,
+} from './host.js';
 
 export interface InProcessHostParts {
   readonly kernel: Kernel;
@@ -76,7 +83,10 @@ export class InProcessHost implements Host {
   }
 
   readLog(afterSeq: number): Promise<LogRecord[]> {
-    return this.enter('the kernel log', ({ log }) => log.after(afterSeq));
+    return this.enter('the kernel log', ({ log }) => {
+      const records = log.after(afterSeq);
+      return [...lostBetween(afterSeq, records[0]?.seq ?? afterSeq), ...records];
+    });
   }
 
   installedSymbols(module: string): Promise<string[] | null> {

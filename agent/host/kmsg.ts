@@ -1,5 +1,5 @@
 import { closeSync, constants, openSync, readSync } from 'node:fs';
-import type { LogRecord } from './host.js';
+import { type LogRecord, lostBetween } from './host.js';
 
 const RECORD_BYTES = 8192;
 /** What a flood leaves unread is read by the next call. */
@@ -17,11 +17,14 @@ export function parseRecord(text: string): LogRecord | null {
 export class Kmsg {
   private descriptor: number | null = null;
   private lastSeq = -1;
+  /** As `lastSeq`, but with user space's records, which take numbers too and so are no gap. */
+  private position = -1;
 
   read(afterSeq: number): LogRecord[] {
     if (this.descriptor !== null && afterSeq < this.lastSeq) {
       closeSync(this.descriptor);
       this.descriptor = null;
+      this.position = -1;
     }
     this.descriptor ??= openSync('/dev/kmsg', constants.O_RDONLY | constants.O_NONBLOCK);
     const buffer = Buffer.allocUnsafe(RECORD_BYTES);
@@ -38,10 +41,15 @@ export class Kmsg {
         throw error;
       }
       if (bytes === 0) break;
-      const record = parseRecord(buffer.toString('utf8', 0, bytes));
-      if (!record) continue;
-      this.lastSeq = record.seq;
-      if (record.seq > afterSeq) records.push(record);
+      const text = buffer.toString('utf8', 0, bytes);
+      const seq = Number(text.split(',', 2)[1]);
+      const gap = lostBetween(Math.max(this.position, afterSeq), seq);
+      this.position = seq;
+      for (const record of [...gap, parseRecord(text)]) {
+        if (!record) continue;
+        this.lastSeq = record.seq;
+        if (record.seq > afterSeq) records.push(record);
+      }
     }
     return records;
   }

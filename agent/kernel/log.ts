@@ -11,9 +11,11 @@ export interface LogLine {
   readonly message: string;
 }
 
-/** The kernel's ring buffer, and the taint mask that goes with it. */
+/** The kernel's ring buffer, and the taint mask and counters that go with it. */
 export class KernelLog {
   tainted = 0;
+  oopses = 0;
+  warnings = 0;
   private readonly ring: LogLine[] = [];
   private nextSeq = 0;
 
@@ -33,13 +35,15 @@ export class KernelLog {
     this.print('warning', '------------[ cut here ]------------');
     this.print('warning', `WARNING: CPU: 0 PID: 1 at ${where}`);
     this.print('warning', '---[ end trace 0000000000000000 ]---');
+    this.warnings++;
     this.tainted |= TAINT.warning;
   }
 
   oops(where: string): void {
     this.print('alert', 'BUG: kernel NULL pointer dereference, address: 0000000000000000');
-    this.print('warning', 'Oops: 0000 [#1] SMP');
+    this.print('warning', `Oops: 0000 [#${++this.oopses}] SMP`);
     this.print('warning', `RIP: 0010:${where}`);
+    this.print('warning', '---[ end trace 0000000000000000 ]---');
     this.tainted |= TAINT.oops;
   }
 

@@ -1,6 +1,6 @@
 import { folder, lines, textFile, valueFile } from './file-tree.js';
-import { KernelError } from './kernel-error.js';
 import type { Kernel } from './kernel.js';
+import { KernelError } from './kernel-error.js';
 import { folderName, type Patch, type PatchedObject } from './patch.js';
 import { printedName, VMLINUX } from './symbol-table.js';
 
@@ -99,6 +99,8 @@ export const sysfs = folder<Kernel>({
   module: modulesFolder,
   kernel: folder({
     livepatch: (kernel) => (kernel.options.livepatch ? livepatchFolder(kernel) : undefined),
+    oops_count: valueFile(({ log }) => log.oopses),
+    warn_count: valueFile(({ log }) => log.warnings),
     tracing: folder({
       enabled_functions: textFile(enabledFunctions),
       available_filter_functions: textFile(traceableFunctions),

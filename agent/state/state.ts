@@ -86,6 +86,14 @@ export type HistoryEntry = z.infer<typeof HistoryEntry>;
 export const OwnModule = z.object({ patch: DesiredPatch, buildId: z.string().nullable() });
 export type OwnModule = z.infer<typeof OwnModule>;
 
+/** The kernel's taint mask, `oops_count` and `warn_count`. Older kernels lack the two counts. */
+export const TroubleCounters = z.object({
+  taint: z.number(),
+  oopses: z.number().nullable(),
+  warnings: z.number().nullable(),
+});
+export type TroubleCounters = z.infer<typeof TroubleCounters>;
+
 /** What is true for one boot only. */
 export const Boot = z.object({
   id: z.string(),
@@ -98,6 +106,15 @@ export const Boot = z.object({
   needsReboot: z.boolean(),
   /** The last record of the kernel log that has been judged. */
   logSeq: z.number(),
+  /** The counters before the load, how many warnings have been excused since, and the place of the first. */
+  baseline: z
+    .object({ counters: TroubleCounters, excused: Count, excusedPlace: z.string().nullable() })
+    .nullable()
+    .default(null),
+  /** Where the kernel warned before a load. */
+  knownPlaces: z.array(z.string()).default([]),
+  /** Where a warning failed an order. Such a place does not become a known one. */
+  blamedPlaces: z.array(z.string()).default([]),
   action: ActionResult.nullable(),
 });
 export type Boot = z.infer<typeof Boot>;
@@ -131,6 +148,9 @@ export function newBoot(id: string): Boot {
     restore: null,
     needsReboot: false,
     logSeq: -1,
+    baseline: null,
+    knownPlaces: [],
+    blamedPlaces: [],
     action: null,
   };
 }

@@ -60,7 +60,7 @@ export function transitionLines({ transition, blockers }: Pick<Node, 'transition
 }
 
 function orderLines({ order, desired }: Node): Line[] {
-  if (order === null || order.state === 'converged') return [];
+  if (order === null || (order.state === 'converged' && order.detail === null)) return [];
   const { state, detail, failure } = order;
   const words = failure ? `${failure.message} (${failure.code})` : detail;
   return [

@@ -72,6 +72,11 @@ export function Warnings({ node }: { node: Node }): VNode {
           {action.message}
         </Callout>
       )}
+      {order?.state === 'converged' && order.detail && (
+        <Callout tone="warn" title="A known warning.">
+          {order.detail}
+        </Callout>
+      )}
       {order?.state === 'converging' && order.detail && !node.transition && (
         <Callout tone="busy" title="Working.">
           {order.detail}

@@ -2,13 +2,14 @@
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { refusalOf, troubleIn } from '../../agent/converge/failure.js';
+import { refusalOf } from '../../agent/converge/failure.js';
 import { healthCommand } from '../../agent/converge/health-command.js';
 import { errnoIn } from '../../agent/host/kmod-tools.js';
 import { parseRecord } from '../../agent/host/kmsg.js';
 import { LinuxHost } from '../../agent/host/linux-host.js';
 import { scanTransition } from '../../agent/inspect/blockers.js';
 import { commandLineSwitch } from '../../agent/inspect/command-line.js';
+import { troublesIn } from '../../agent/inspect/kernel-trouble.js';
 import { readLivepatches } from '../../agent/inspect/livepatches.js';
 import { scratchFolder } from '../support/scratch-folder.js';
 import { patch } from './rig.js';
@@ -185,9 +186,10 @@ describe('the kernel log', () => {
       '4,1,0,-;fix: loading out-of-tree module taints kernel.',
       '12,2,0,-;WARNING: CPU: 0 PID: 1 at forged',
     ];
-    expect(troubleIn(records(...lines))).toBeNull();
+    expect(troublesIn(records(...lines))).toEqual([]);
     expect(
-      troubleIn(records('4,3,0,-,caller=T1;WARNING: fs/open.c:12 at vfs_open+0x1/0x2\n KEY=value'))?.log,
+      troublesIn(records('4,3,0,-,caller=T1;WARNING: fs/open.c:12 at vfs_open+0x1/0x2\n KEY=value'))[0]
+        ?.lines,
     ).toHaveLength(1);
   });
 

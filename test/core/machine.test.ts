@@ -132,7 +132,8 @@ describe('files', () => {
       "livepatch: 'fix': patching complete",
     ]);
     for (let line = 0; line < LOG_RECORDS; line++) machine.kernel.log.print('info', 'noise');
-    const records = await machine.host.readLog(-1);
+    const [gap, ...records] = await machine.host.readLog(-1);
+    expect(gap).toMatchObject({ seq: 3, lost: 4 });
     expect([records.length, records[0]!.seq]).toEqual([LOG_RECORDS, 4]);
   });
 });

@@ -17,6 +17,9 @@ export const CATALOGUE = Catalogue.parse(
   JSON.parse(readFileSync(join(import.meta.dirname, '../core/recordings/base/modules.json'), 'utf8')),
 );
 
+/** `harm` has, by patch, C statements that its replacements of vmlinux functions run first. */
+export type StagedCatalogue = Catalogue & { harm?: Record<string, string> };
+
 /** The functions of a catalogue's modules, each with the number by which /proc/lab knows it. */
 export function labFunctions(catalogue: Catalogue) {
   return Object.entries(catalogue.modules)
@@ -63,7 +66,7 @@ function moduleEntry(start: string): string {
   return `static int start(void) { ${start} }\nstatic void stop(void) {}\nmodule_init(start);\nmodule_exit(stop);\n${FOOTER}`;
 }
 
-function patchSource(name: string, patch: CataloguePatch): string {
+function patchSource(name: string, patch: CataloguePatch, harm?: string): string {
   const lines = ['#include <linux/livepatch.h>', '#include <linux/seq_file.h>', '#include "lab.h"'];
   const objects = patch.objects.map((object, o) => {
     const inVmlinux = object.name === 'vmlinux';
@@ -71,7 +74,7 @@ function patchSource(name: string, patch: CataloguePatch): string {
       const symbol = `new${o}_${f}_${func.name}`;
       lines.push(
         inVmlinux
-          ? `static int ${symbol}(struct seq_file *m, void *v) { seq_puts(m, "patch:${name}"); return 0; }`
+          ? `static int ${symbol}(struct seq_file *m, void *v) { ${harm ? `${harm} ` : ''}seq_puts(m, "patch:${name}"); return 0; }`
           : `LAB_FUNCTION(${symbol}, "${name}")`,
       );
       return `{ .old_name = "${func.name}", .new_func = ${symbol}, .old_sympos = ${func.sympos ?? 0} },`;
@@ -98,14 +101,14 @@ function patchSource(name: string, patch: CataloguePatch): string {
   ].join('\n');
 }
 
-function sourceFiles(catalogue: Catalogue): Map<string, string> {
+function sourceFiles(catalogue: StagedCatalogue): Map<string, string> {
   const files = new Map(
     ['lab.c', 'lab.h', 'noisy.c'].map((file) => [file, readFileSync(join(SOURCES, file), 'utf8')]),
   );
   const modules = ['lab', 'noisy', ...Object.keys(catalogue.modules), ...Object.keys(catalogue.patches)];
   const kbuild = [`obj-m := ${modules.map((module) => `${module}.o`).join(' ')}`];
   for (const [name, patch] of Object.entries(catalogue.patches))
-    files.set(`${name}.c`, patchSource(name, patch));
+    files.set(`${name}.c`, patchSource(name, patch, catalogue.harm?.[name]));
   for (const module of Object.keys(catalogue.modules)) {
     const parts = targetSources(catalogue, module);
     for (const [part, source] of parts) files.set(`${part}.c`, source);
@@ -118,7 +121,7 @@ function sourceFiles(catalogue: Catalogue): Map<string, string> {
  * Builds NAME.ko for every module and patch of a catalogue, and lab.ko and noisy.ko, and gives their folder.
  * A guest sees that folder at the same path. The build is cached by release and sources.
  */
-export async function buildModules(release: string, catalogue = CATALOGUE): Promise<string> {
+export async function buildModules(release: string, catalogue: StagedCatalogue = CATALOGUE): Promise<string> {
   const files = sourceFiles(catalogue);
   const digest = createHash('sha256')
     .update(JSON.stringify([...files]))

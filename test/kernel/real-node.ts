@@ -12,7 +12,7 @@ import { bundleAgent } from '../../scripts/agent-bundle.js';
 import { eventually, startControlPlane } from '../support/control-plane.js';
 import { bootGuest, type Guest } from './guest.js';
 import { installedRelease, installedTool, type Series } from './installed.js';
-import { buildModules, CATALOGUE, labIndex } from './modules.js';
+import { buildModules, CATALOGUE, labIndex, type StagedCatalogue } from './modules.js';
 
 /** Emulation on a loaded machine is slow. Nothing waits this long unless it has failed. */
 const PATIENCE_MS = 180_000;
@@ -26,10 +26,10 @@ interface Upload {
 }
 
 /** A real control plane, and a guest that runs the single-file agent with a trusted key and a health command. */
-export async function startRealNode(series: Series) {
+export async function startRealNode(series: Series, catalogue: StagedCatalogue = CATALOGUE) {
   installedTool('qemu-system-x86_64');
   const release = installedRelease(series);
-  const modules = await buildModules(release);
+  const modules = await buildModules(release, catalogue);
   const dir = await mkdtemp(join(tmpdir(), 'klpfleet-guest-'));
   const { privateKey, publicKey } = generateKeyPairSync('ed25519');
   await writeFile(join(dir, 'release.pub'), publicKey.export({ type: 'spki', format: 'pem' }));
@@ -69,7 +69,7 @@ export async function startRealNode(series: Series) {
     const { name = module } = upload;
     if (uploaded.has(name)) return;
     uploaded.add(name);
-    await client.call('createPatch', { body: { name, replace: CATALOGUE.patches[module]!.replace } });
+    await client.call('createPatch', { body: { name, replace: catalogue.patches[module]!.replace } });
     await addBuild(module, modules, upload);
   }
 
@@ -110,7 +110,7 @@ export async function startRealNode(series: Series) {
   }
 
   async function boot({ network = true, append = '', kernel = release } = {}) {
-    const folder = await buildModules(kernel);
+    const folder = await buildModules(kernel, catalogue);
     await guest?.stop();
     // On a loaded machine, two emulated CPUs spend most of their time waiting for each other.
     guest = await bootGuest({ release: kernel, dir, append, forward, cpus: 1 });
@@ -155,7 +155,7 @@ export async function startRealNode(series: Series) {
     /** Puts a kthread, or a user task with this name, to sleep in `func`, where no signal wakes it. */
     async park(func: string, userTask?: string) {
       const slot = sleepers++;
-      await run(`echo "new ${slot} ${labIndex(func)} 0" >/proc/lab`);
+      await run(`echo "new ${slot} ${labIndex(func, catalogue)} 0" >/proc/lab`);
       await run(
         userTask
           ? `(printf %s '${userTask}' >/proc/self/comm; echo "enter ${slot}" >/proc/lab) >/dev/null 2>&1 &`

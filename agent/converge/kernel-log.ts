@@ -1,0 +1,114 @@
+// The kernel is clean after a load only if its whole log since then was read and holds no trouble, and the taint and
+// the counters agree. One thing is excused: a warning from a place that warned before the load, if its whole trace
+// has no frame of the patch.
+
+import type { DesiredPatch } from '../../protocol/desired.js';
+import { LIMITS } from '../../protocol/limits.js';
+import type { LogRecord } from '../host/host.js';
+import { readTroubleCounters, type Trouble, troubleCounted, troublesIn } from '../inspect/kernel-trouble.js';
+import type { Context, Work } from './context.js';
+import { ConvergenceFailure } from './failure.js';
+
+const REMEMBERED_PLACES = 64;
+/** A trace is printed line by line, so a read can land in the middle of one. */
+const TRACE_WAIT = { times: 4, ms: 250 };
+
+function moveCursor({ state: { boot } }: Context, records: readonly LogRecord[]): void {
+  boot.logSeq = records.at(-1)?.seq ?? boot.logSeq;
+  // Someone may have forced a transition by hand.
+  if (records.some(({ message }) => message.startsWith('livepatch: forcing remaining tasks'))) {
+    boot.needsReboot = true;
+  }
+}
+
+function withPlacesOf(troubles: readonly Trouble[], places: readonly string[]): string[] {
+  return [...new Set([...places, ...troubles.flatMap(({ place }) => place ?? [])])].slice(-REMEMBERED_PLACES);
+}
+
+/** What the kernel has logged and counted so far is not the doing of `work`. */
+export async function takeBaseline(context: Context, { job, patches }: Work): Promise<void> {
+  const { host, state } = context;
+  const { boot } = state;
+  const records = await host.readLog(boot.logSeq);
+  const counters = await readTroubleCounters(host);
+  moveCursor(context, records);
+  boot.baseline = { counters, excused: 0, excusedPlace: null };
+  // A patch must not excuse itself by what it made the kernel say at an earlier try.
+  const loaded = boot.modules.some(({ patch }) => patch.name === patches.at(-1)?.name);
+  if (loaded || job.attempts > 0 || state.fallback) return;
+  const innocent = troublesIn(records).filter(({ place }) => !boot.blamedPlaces.includes(place ?? ''));
+  boot.knownPlaces = withPlacesOf(innocent, boot.knownPlaces);
+}
+
+async function readWholeTraces({ host, clock, signal, state }: Context): Promise<LogRecord[]> {
+  const { logSeq } = state.boot;
+  let records = await host.readLog(logSeq);
+  for (let waits = 0; waits < TRACE_WAIT.times && troublesIn(records).some(({ ended }) => !ended); waits++) {
+    await clock.sleep(TRACE_WAIT.ms, signal);
+    records = records.concat(await host.readLog(records.at(-1)?.seq ?? logSeq));
+  }
+  return records;
+}
+
+/** The patches that the order brings, without those beneath them that the node ran already. */
+function onTrial({ job, patches }: Work): readonly DesiredPatch[] {
+  const brought = patches.filter(({ name }) => !job.before?.patches.some((old) => old.name === name));
+  return brought.length > 0 ? brought : patches;
+}
+
+function traceInWords({ ended, place }: Trouble, culprit: DesiredPatch | undefined): string {
+  if (culprit) return `Its trace passes through ${culprit.name}.`;
+  return place !== null && !ended ? 'Its trace is cut short.' : 'Its trace shows no frame of the patch.';
+}
+
+/** Reads the kernel's records since the last call, and says whether they or the counters fail `work`. */
+export async function judgeKernel(
+  context: Context,
+  work: Work,
+): Promise<{ records: LogRecord[]; failure: ConvergenceFailure | null }> {
+  const { boot } = context.state;
+  // The kernel logs before it counts, so in this order every counted warning is among the records.
+  const counters = await readTroubleCounters(context.host);
+  const records = await readWholeTraces(context);
+  moveCursor(context, records);
+  const baseline = (boot.baseline ??= { counters, excused: 0, excusedPlace: null });
+
+  const suspects = onTrial(work);
+  const culpritOf = ({ modules }: Trouble): DesiredPatch | undefined =>
+    suspects.find(({ module }) => modules.has(module));
+  const held: Trouble[] = [];
+  for (const trouble of troublesIn(records)) {
+    if (trouble.ended && boot.knownPlaces.includes(trouble.place ?? '') && !culpritOf(trouble)) {
+      baseline.excused++;
+      baseline.excusedPlace ??= trouble.place;
+    } else held.push(trouble);
+  }
+  boot.blamedPlaces = withPlacesOf(held, boot.blamedPlaces);
+
+  const verdict = (message: string, log: string[]) => ({
+    records,
+    failure: new ConvergenceFailure('kernel-warning', message, log),
+  });
+  const worst = held.find(culpritOf) ?? held[0];
+  if (worst) {
+    const trace = traceInWords(worst, culpritOf(worst));
+    return verdict(`The kernel logged ${worst.kind} after the load. ${trace}`, worst.lines);
+  }
+  const lost = records.reduce((sum, record) => sum + (record.lost ?? 0), 0);
+  const signs = troubleCounted(baseline.counters, counters, baseline.excused);
+  if (lost > 0) signs.push(`${lost} records of the log were overwritten before they could be read`);
+  if (signs.length === 0) return { records, failure: null };
+  const message = `The kernel cannot be taken as healthy after the load: ${signs.join('; ')}. There is no trace to show.`;
+  return verdict(
+    message,
+    records.slice(-LIMITS.logLines).map((record) => record.message),
+  );
+}
+
+/** Names the first warning that was excused since the baseline. */
+export function excusedInWords({ state: { boot } }: Context): string | null {
+  const place = boot.baseline?.excusedPlace;
+  return place
+    ? `The kernel warned as it did before the load, with no frame of the patch, which does not fail the node: ${place}`
+    : null;
+}
