@@ -6,6 +6,7 @@ import type { DesiredPatch } from '../../protocol/desired.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { LogRecord } from '../host/host.js';
 import { readTroubleCounters, type Trouble, troubleCounted, troublesIn } from '../inspect/kernel-trouble.js';
+import type { OwnModule } from '../state/state.js';
 import type { Context, Work } from './context.js';
 import { ConvergenceFailure } from './failure.js';
 
@@ -56,16 +57,31 @@ function onTrial({ job, patches }: Work): readonly DesiredPatch[] {
   return brought.length > 0 ? brought : patches;
 }
 
+function modulesOf({ state: { boot } }: Context, patches: readonly DesiredPatch[]): OwnModule[] {
+  return boot.modules.filter((own) => patches.some(({ module }) => module === own.patch.module));
+}
+
+/** Much trouble is logged only once, so a quiet second soak of the same load proves nothing. */
+export function earlierHarm(context: Context, { job, patches, terms }: Work): ConvergenceFailure | null {
+  if (job.attempts > 0 || terms.rollback) return null;
+  const own = modulesOf(context, patches).find(({ harm }) => harm);
+  if (!own?.harm) return null;
+  const message = `${own.patch.name} has stayed loaded since it failed. Roll it back before it is tried again. ${own.harm.message}`;
+  return new ConvergenceFailure('kernel-warning', message, own.harm.log);
+}
+
 function traceInWords({ ended, place }: Trouble, culprit: DesiredPatch | undefined): string {
   if (culprit) return `Its trace passes through ${culprit.name}.`;
   return place !== null && !ended ? 'Its trace is cut short.' : 'Its trace shows no frame of the patch.';
 }
 
+interface Verdict {
+  records: LogRecord[];
+  failure: ConvergenceFailure | null;
+}
+
 /** Reads the kernel's records since the last call, and says whether they or the counters fail `work`. */
-export async function judgeKernel(
-  context: Context,
-  work: Work,
-): Promise<{ records: LogRecord[]; failure: ConvergenceFailure | null }> {
+export async function judgeKernel(context: Context, work: Work): Promise<Verdict> {
   const { boot } = context.state;
   // The kernel logs before it counts, so in this order every counted warning is among the records.
   const counters = await readTroubleCounters(context.host);
@@ -85,10 +101,13 @@ export async function judgeKernel(
   }
   boot.blamedPlaces = withPlacesOf(held, boot.blamedPlaces);
 
-  const verdict = (message: string, log: string[]) => ({
-    records,
-    failure: new ConvergenceFailure('kernel-warning', message, log),
-  });
+  const verdict = (message: string, log: string[]): Verdict => {
+    const failure = new ConvergenceFailure('kernel-warning', message, log);
+    // Trouble on the way back is most likely the wake of the patch that is being taken off.
+    for (const own of work.terms.rollback ? [] : modulesOf(context, suspects))
+      own.harm ??= failure.toFailure();
+    return { records, failure };
+  };
   const worst = held.find(culpritOf) ?? held[0];
   if (worst) {
     const trace = traceInWords(worst, culpritOf(worst));

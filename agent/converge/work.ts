@@ -4,7 +4,7 @@ import { errorText } from '../runtime/log.js';
 import { ServerRefusal } from '../uplink/transport.js';
 import { type Context, failConvergence, stackOf, type Work } from './context.js';
 import { ConvergenceFailure } from './failure.js';
-import { excusedInWords, judgeKernel } from './kernel-log.js';
+import { earlierHarm, excusedInWords, judgeKernel } from './kernel-log.js';
 import { disablePatch, loadPatch, putOff, removeStaleModules } from './kernel-steps.js';
 import { effectiveStack, isBuildOf, missingFrom, nextStep, obstacleTo, type Situation } from './plan.js';
 
@@ -75,6 +75,8 @@ async function finish(context: Context, situation: Situation, work: Work): Promi
     return;
   }
   if (answersForHealth(work)) {
+    const harm = earlierHarm(context, work);
+    if (harm) throw harm;
     await checkHealth(context, work);
     await checkLog(context, work);
     if (job.state === 'failed') return;

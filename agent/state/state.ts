@@ -1,6 +1,6 @@
 import * as z from 'zod';
 import { Desired, DesiredPatch, OrderTerms } from '../../protocol/desired.js';
-import { ActionResult, OrderProgress, Quarantine, Transition } from '../../protocol/report.js';
+import { ActionResult, Failure, OrderProgress, Quarantine, Transition } from '../../protocol/report.js';
 import { EnrolAnswer } from '../../protocol/sync.js';
 import { Count } from '../../protocol/text.js';
 
@@ -83,7 +83,12 @@ export const HistoryEntry = z.object({
 export type HistoryEntry = z.infer<typeof HistoryEntry>;
 
 /** `buildId` tells our module from another that took its name. It is null where the kernel shows none. */
-export const OwnModule = z.object({ patch: DesiredPatch, buildId: z.string().nullable() });
+export const OwnModule = z.object({
+  patch: DesiredPatch,
+  buildId: z.string().nullable(),
+  /** The kernel's trouble since this load of it. Absent while there was none. */
+  harm: Failure.optional(),
+});
 export type OwnModule = z.infer<typeof OwnModule>;
 
 /** The kernel's taint mask, `oops_count` and `warn_count`. Older kernels lack the two counts. */

@@ -129,6 +129,15 @@ describe('a soaking node that warned about its NIC before the load', () => {
     expect(await complaint()).toContain('load: the taint gained D (an oops).');
   });
 
+  it('fails every order that finds the harmful patch still loaded, until it is loaded anew', async () => {
+    const { log, run, order, server } = await soaking();
+    log.oops('f+0x1/0x2 [a]');
+    const first = (await order()).failure!;
+    expect([await run([A]), await run([A])]).toEqual(['kernel-warning', 'kernel-warning']);
+    expect(server.report.order).toMatchObject({ attempts: 0, failure: { log: first.log } });
+    expect([await run([], { rollback: true }), await run([A])]).toEqual(['converged', 'converged']);
+  });
+
   it('never learns to excuse a warning that began after a load', async () => {
     const { log, run, complaint } = await soaking();
     const place = 'mm/slub.c:1 kfree+0x1/0x2';

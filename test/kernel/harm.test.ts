@@ -32,7 +32,8 @@ describe.each(['6.1', '6.12'] as const)('on Linux %s, a rollout halts', (series)
   }
 
   it('on a warning that a flood has pushed out of the log, but not on one that the node had before', async () => {
-    const warn = () => node.run(`insmod ${node.modules}/noisy.ko; rmmod noisy`);
+    // It has no exit function, so only force removes it.
+    const warn = () => node.run(`insmod ${node.modules}/noisy.ko; rmmod -f noisy`);
     await warn();
     const rollout = await soaking('lp_flood');
     await warn();

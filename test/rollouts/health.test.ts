@@ -63,6 +63,19 @@ test.concurrent('failures within maxFailures do not halt, and retry gives them a
   await rollout.until(({ counts }) => counts.patched === 4);
 });
 
+test.concurrent(
+  'a canary that oopsed fails again on a retry, and no other node loads the patch',
+  async (t) => {
+    const { start, running } = await scene(t, [{ count: 3, workload: 'none', oopsOn: ['fix'] }]);
+    const rollout = await start({ waves: [1, '100%'] });
+    await rollout.reaches('paused');
+    await rollout.act('retry');
+    await rollout.act('resume');
+    expect((await rollout.reaches('paused')).counts).toMatchObject({ failed: 1, pending: 2 });
+    expect((await running()).sort()).toEqual(['', '', 'fix']);
+  },
+);
+
 test.concurrent('a node that hangs while the untouched ones are heard has failed', async (t) => {
   const { start } = await scene(t, [{ count: 4, workload: 'none', hangOn: ['fix'] }], SHORT_GRACE);
   const rollout = await start(CANARY);
