@@ -7,6 +7,8 @@ import { Unknowable } from './unknowable.js';
 const TRACING_FOLDERS = ['/sys/kernel/tracing', '/sys/kernel/debug/tracing'];
 /** More than the largest module has. It bounds what is held where all addresses read as zero. */
 const GROUP_LINES = 100_000;
+/** Older kernels have only the second name. */
+const RELIABLE_UNWINDERS = [RELIABLE_UNWINDER, 'save_stack_trace_tsk_reliable'];
 const SCHEDULER_TEXT = ['__sched_text_start', '__sched_text_end'];
 
 /** One name in one object. ftrace's files do not say which of several namesakes they mean, so these are counts. */
@@ -103,7 +105,7 @@ export async function readSymbolFacts(
   const wanted = [...own.values()];
   const printedAs = new Map([...own].map(([printed, fact]) => [printed, new Set([fact])]));
   const landmarks = new Map<string, string>();
-  const names = new Set([RELIABLE_UNWINDER, ...SCHEDULER_TEXT, ...wanted.map(({ name }) => name)]);
+  const names = new Set([...RELIABLE_UNWINDERS, ...SCHEDULER_TEXT, ...wanted.map(({ name }) => name)]);
   await readKallsyms(host, names, (symbol, aliases) => {
     landmarks.set(printedName(symbol), symbol.address);
     const fact = own.get(printedName(symbol));
@@ -125,7 +127,7 @@ export async function readSymbolFacts(
   return {
     wanted,
     printedAs,
-    reliableStacks: landmarks.has(RELIABLE_UNWINDER),
+    reliableStacks: RELIABLE_UNWINDERS.some((name) => landmarks.has(name)),
     hiddenInStacks: wanted.filter(({ addresses }) => addresses.some((at) => at >= start && at < end)),
     addressesHidden: [...landmarks.values()].some(isHidden),
   };
