@@ -44,9 +44,9 @@ export function buildFor(patch: PatchFacts, { kernel, release, arch }: Kernel): 
   return patch.builds.find((build) => build.release === release && build.arch === arch);
 }
 
-/** A module that replaces does so whatever its patch declares. */
+/** A module does what its file says, whatever its patch declares. */
 export function isCumulative(patch: PatchFacts, kernel: Kernel): boolean {
-  return patch.replace || buildFor(patch, kernel)?.replace === true;
+  return buildFor(patch, kernel)?.replace ?? patch.replace;
 }
 
 /** The patch, and then each one that it supersedes, nearest first. */

@@ -1,14 +1,28 @@
 import { LIMITS } from '../../protocol/limits.js';
 import type { Build, BuildSignature, ModuleFacts } from '../../protocol/patch.js';
 import { notFound, Refusal } from '../../protocol/problem.js';
-import type { Database } from '../db/database.js';
+import type { Database, Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { jsonOrNull } from '../db/sql.js';
 import { recordEvents } from '../outbox/events.js';
 import { reconsiderSkipped } from '../outbox/inbox.js';
 import { loadFamily, recheckLater, refuseDrops } from './drops.js';
 import { findPatch, refuseWithdrawn } from './patches.js';
-import { toBuild } from './rows.js';
+import { type StoredPatch, toBuild } from './rows.js';
+
+/** A kernel goes by the module, so its patch takes the module's type, unless a rollout or another build rests on its own. */
+async function settleType(tx: Queryable, patch: StoredPatch, facts: ModuleFacts): Promise<void> {
+  const { replace, release, arch } = facts;
+  if (replace === null || replace === patch.replace) return;
+  const others = patch.builds.filter((build) => build.release !== release || build.arch !== arch);
+  const inUse = (await tx.rollout.count({ where: { patchName: patch.name } })) > 0;
+  if (others.some((build) => build.replace !== replace) || (inUse && others.length === 0)) {
+    const [is, wanted] = replace ? ['cumulative', 'stacked'] : ['stacked', 'cumulative'];
+    const detail = `The module is ${is}, but ${patch.name} is ${wanted}. Add it as a new patch.`;
+    throw new Refusal(422, 'wrong-type', detail);
+  }
+  if (!inUse) await tx.patch.update({ where: { name: patch.name }, data: { replace } });
+}
 
 /** Uploading the same bytes again changes nothing. Other bytes replace a build only until a rollout uses the patch. */
 export async function addBuild(
@@ -32,6 +46,7 @@ export async function addBuild(
       const detail = `${patchName} already has another build for ${release} on ${arch}, and a rollout uses it. Add a new patch.`;
       throw new Refusal(409, 'in-use', detail);
     }
+    await settleType(tx, patch, facts);
     const family = await loadFamily(tx, patchName);
 
     const contents = { objects: jsonOrNull(objects), states: jsonOrNull(states) };

@@ -206,3 +206,12 @@ describe('once a real kernel has completed a patch', () => {
     });
   });
 });
+
+test('a patch takes its type from its first module, and refuses a build of the other type', async () => {
+  const { admin, upload } = await rig();
+  await admin('post', '/v1/patches', { name: 'fix' }).expect(201);
+  await upload('fix', fixture('stacked.ko')).expect(201);
+  expect((await admin('get', '/v1/patches/fix')).body.replace).toBe(false);
+  const { body } = await upload('fix', fixture('sample-6.1.ko')).expect(422);
+  expect(body.detail).toContain('The module is cumulative, but fix is stacked');
+});
