@@ -4,6 +4,7 @@ import { ModuleName, PatchObjects, PatchStates } from '../protocol/livepatch.js'
 import type { ModuleFacts } from '../protocol/patch.js';
 import { decompress, tooLarge } from './compression.js';
 import { badModule, type Elf, isElf, readElf, sectionNamed } from './elf.js';
+import { klpBuildSection, readKlpBuildTables } from './klp-build-tables.js';
 import { type PatchTables, readKlpTables } from './klp-tables.js';
 import { readKpatchTables } from './kpatch-tables.js';
 import { ensure, Linkage, unlessUnknown } from './linkage.js';
@@ -51,12 +52,19 @@ function identityOf(elf: Elf): Pick<ModuleFacts, 'module' | 'release' | 'vermagi
   return { module, release, vermagic };
 }
 
+function readTables(elf: Elf, linkage: Linkage, release: string): PatchTables {
+  const kpatchFuncs = sectionNamed(elf, '.kpatch.funcs');
+  if (kpatchFuncs) return readKpatchTables(elf, linkage, kpatchFuncs);
+  const klpBuildObjects = klpBuildSection(elf, 'objects');
+  if (klpBuildObjects) return readKlpBuildTables(elf, linkage, klpBuildObjects);
+  return readKlpTables(linkage, release);
+}
+
 async function tablesOf(elf: Elf, release: string): Promise<PatchTables> {
   const linkage = await Linkage.of(elf);
   const tables = unlessUnknown(() => {
     ensure(linkage !== null && linkage.imports('klp_enable_patch'));
-    const kpatchFuncs = sectionNamed(elf, '.kpatch.funcs');
-    const read = kpatchFuncs ? readKpatchTables(elf, linkage, kpatchFuncs) : readKlpTables(linkage, release);
+    const read = readTables(elf, linkage, release);
     ensure(PatchObjects.safeParse(read.objects).success);
     return { ...read, states: PatchStates.safeParse(read.states).data ?? null };
   });

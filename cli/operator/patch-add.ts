@@ -12,6 +12,7 @@ import { PatchFile } from '../files/patch-file.js';
 import { readSignaturesBeside, signaturePathOf } from '../files/signature-file.js';
 import { patchView } from '../views/patch.js';
 import { attachSignatures } from './patch-signing.js';
+import { patchWarnings } from './patch-warnings.js';
 import type { Session } from './session.js';
 
 export interface AddFlags {
@@ -165,5 +166,8 @@ export async function addPatch(session: Session, paths: string[], flags: AddFlag
   }
   const change = !earlier ? 'Added' : isDeepStrictEqual(patch, earlier) ? 'Nothing new for' : 'Updated';
   session.show(patch, [[`${change} patch ${patch.name}.`], [], ...patchView(patch)]);
+  const older = patch.supersedes === null ? null : await findPatch(client, patch.supersedes);
+  const guessed = !earlier && wanted.replace === undefined && modules.length > 0;
+  for (const warning of patchWarnings(patch, older, guessed)) session.note(`Warning: ${warning}`);
   if (patch.withdrawn === null) session.note(`Roll it out with: klpfleet rollout start ${patch.name} --wait`);
 }
