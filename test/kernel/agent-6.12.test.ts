@@ -25,12 +25,12 @@ async function refused(...rollOut: Parameters<RealNode['rollOut']>) {
 
 /** Why the rollout, going by the node's report, left it alone. */
 async function passedOver(module: string) {
-  const loads = await node.logged('enabling patch');
+  const loads = await node.logged(`enabling patch '${module}'`);
   const { params, abort } = await node.rollOut(module);
   const members = () => node.client.call('listMembers', { params });
   const { items } = await node.until(members, ({ items }) => items[0]?.state === 'skipped');
   await abort();
-  expect(await node.logged('enabling patch')).toBe(loads);
+  expect(await node.logged(`enabling patch '${module}'`)).toBe(loads);
   return items[0]!.cause;
 }
 
