@@ -1,5 +1,6 @@
 import type { KernelKind } from '../protocol/kernel-kind.js';
 import type { LoadedPatch } from '../protocol/report.js';
+import type { Target, TargetInput } from '../protocol/target.js';
 import type { Labels } from '../protocol/text.js';
 
 export const FOREIGN_PATCH = 'loaded by someone else';
@@ -14,8 +15,8 @@ export function labelsText(labels: Labels): string {
     .join(',');
 }
 
-export function selectorText(selector: Labels): string {
-  return labelsText(selector) || 'every node';
+export function targetText({ selector, where }: TargetInput | Target): string {
+  return [labelsText(selector ?? {}), where].filter(Boolean).join(',') || 'every node';
 }
 
 /** During a transition, `enabled` says only where the patch is heading. */

@@ -46,7 +46,7 @@ export function explain(
     const { id, patch } = rollout;
     if (shouldRun.some((granted) => granted.patch === patch)) return [];
     if (!(id in grants)) {
-      if (BACKWARD_STATES.includes(rollout.state) || !selects(rollout, node.labels)) return [];
+      if (BACKWARD_STATES.includes(rollout.state) || !selects(rollout, node)) return [];
       const why = history.patchOf(rollout).withdrawnAt === null ? NOT_REACHED : WITHDRAWN;
       if (rollout.state === 'aborted') return { patch, rollout: id, ...why };
     }

@@ -25,8 +25,7 @@ function joins(builder: PlanBuilder, input: NodeInput): boolean {
   const { own, history } = builder;
   const granted = builder.grantOf(input) !== undefined;
   if (BACKWARD_STATES.includes(own.state)) return granted;
-  if (input.node.deleted || !(granted || (own.state !== 'aborted' && selects(own, input.node.labels))))
-    return false;
+  if (input.node.deleted || !(granted || (own.state !== 'aborted' && selects(own, input.node)))) return false;
   const placement = placementOf(input, history, own);
   if (placement.need !== 'replaced') return true;
   if (placement.gains) builder.setGrant(input, 'held');

@@ -1,15 +1,14 @@
 import type { Policy } from '../protocol/policy.js';
 import type { PauseCause, Waiting } from '../protocol/rollout.js';
-import type { Labels } from '../protocol/text.js';
+import type { Target } from '../protocol/target.js';
 import type { MemberCounts } from './member-counts.js';
 
 // Times are milliseconds on the database's clock.
 
 /** Fixed when the rollout starts. */
-interface RolloutTerms {
+interface RolloutTerms extends Target {
   id: string;
   patch: string;
-  selector: Labels;
   policy: Policy;
   startedAt: number;
   /** As planned. A wave that patched nothing draws this many nodes from the later ones. */

@@ -47,10 +47,10 @@ export function mayLoad(rollout: RolloutRecord): boolean {
 }
 
 export function factsOf(rollout: RolloutRecord): RolloutFacts {
-  const { id, patch, startedAt, selector, policy, state } = rollout;
+  const { id, patch, startedAt, selector, where, policy, state } = rollout;
   const proved =
     state === 'succeeded' && rollout.approvalWaves.every((wave) => rollout.approved.includes(wave));
-  return { id, patch, startedAt, selector, policy, state, mayLoad: mayLoad(rollout), proved };
+  return { id, patch, startedAt, selector, where, policy, state, mayLoad: mayLoad(rollout), proved };
 }
 
 /** Older rollouts leave nodes to a standing one, so they must look at those again when it stops loading. */

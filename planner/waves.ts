@@ -80,7 +80,7 @@ function firstStatus(input: GrantedNode, history: History, own: RolloutFacts): M
 
 /** Deals the nodes into waves. The same fleet gives the same waves, in whatever order it is passed. */
 export function openRollout(
-  terms: Pick<RolloutRecord, 'id' | 'patch' | 'selector' | 'policy' | 'startedAt'>,
+  terms: Pick<RolloutRecord, 'id' | 'patch' | 'selector' | 'where' | 'policy' | 'startedAt'>,
   fleet: GrantedNode[],
   earlier: History,
 ): Opening {

@@ -10,6 +10,8 @@ export const LIMITS = {
   nameLength: 100,
   labels: 32,
   labelLength: 200,
+  whereLength: 4000,
+  whereRequirements: 32,
   reasonLength: 1000,
   cves: 1000,
   chainCves: 10_000,

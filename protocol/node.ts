@@ -6,6 +6,7 @@ import { LIMITS } from './limits.js';
 import { PageQuery } from './page.js';
 import { ActionResult, LoadedPatch, OrderProgress, Quarantine, Transition } from './report.js';
 import { Id, Labels, line, Name, Prose, Timestamp } from './text.js';
+import { Where } from './where.js';
 
 /** One word for a node: the first of these that applies. */
 export const NodeStatus = z.enum([
@@ -69,6 +70,7 @@ export const NodeFilter = z.strictObject({
   search: line(253).optional(),
   name: line(253).optional(),
   label: z.union([LabelFilter, z.array(LabelFilter).max(LIMITS.labels)]).optional(),
+  where: Where.optional(),
   status: NodeStatus.optional(),
   /** Whatever the status. */
   needsReboot: z.enum(['true', 'false']).optional(),

@@ -3,19 +3,23 @@ import { Forecast, Verdict } from './forecast.js';
 import { KernelKind, Tally } from './kernel-kind.js';
 import { PageQuery } from './page.js';
 import { Group } from './rollout.js';
+import { NAMES_NO_NODES, namesNodes, TARGET_INPUT } from './target.js';
 import { Id, Labels, Name, Timestamp } from './text.js';
 
-export const PreflightInput = z.strictObject({
-  patch: Name,
-  selector: Labels,
-  foreignPatches: z.enum(['keep', 'replace']).default('keep'),
-});
+export const PreflightInput = z
+  .strictObject({
+    patch: Name,
+    ...TARGET_INPUT,
+    foreignPatches: z.enum(['keep', 'replace']).default('keep'),
+  })
+  .refine(namesNodes, NAMES_NO_NODES);
 export type PreflightInput = z.infer<typeof PreflightInput>;
 
 export const PreflightSummary = z.object({
   id: Id,
   patch: Name,
   selector: Labels,
+  where: z.string().nullable(),
   state: z.enum(['running', 'done']),
   createdBy: z.string(),
   createdAt: Timestamp,

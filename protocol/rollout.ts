@@ -3,6 +3,7 @@ import { Cause, Why } from './cause.js';
 import { KernelKind, Tally } from './kernel-kind.js';
 import { PageQuery } from './page.js';
 import { Policy } from './policy.js';
+import { NAMES_NO_NODES, namesNodes, TARGET_INPUT } from './target.js';
 import { Count, Id, Labels, Name, Prose, Timestamp } from './text.js';
 
 export const RolloutState = z.enum([
@@ -44,19 +45,21 @@ export const Waiting = z.object({
 });
 export type Waiting = z.infer<typeof Waiting>;
 
-export const RolloutInput = z.strictObject({
-  patch: Name,
-  /** Required, so that forgetting it cannot select the whole fleet. */
-  selector: Labels,
-  policy: z.union([Name, Policy], 'must be the name of a policy, or a policy').optional(),
-  reason: Prose.optional(),
-});
+export const RolloutInput = z
+  .strictObject({
+    patch: Name,
+    ...TARGET_INPUT,
+    policy: z.union([Name, Policy], 'must be the name of a policy, or a policy').optional(),
+    reason: Prose.optional(),
+  })
+  .refine(namesNodes, NAMES_NO_NODES);
 export type RolloutInput = z.infer<typeof RolloutInput>;
 
 export const Rollout = z.object({
   id: Id,
   patch: Name,
   selector: Labels,
+  where: z.string().nullable(),
   policy: Policy,
   policyName: Name.nullable(),
   state: RolloutState,

@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { Cve, CveCoverage, CveQuery, FleetMap, FleetSummary } from './coverage.js';
 import { AuditEvent, EventQuery } from './event.js';
+import { Tally } from './kernel-kind.js';
 import { ActionReceipt, ForceInput, Node, NodeDetail, NodeFilter, NodeQuery } from './node.js';
 import { pageOf, PageQuery } from './page.js';
 import { Build, BuildSignature, Patch, PatchInput } from './patch.js';
@@ -111,6 +112,7 @@ export const ROUTES = {
 
   getFleet: { at: 'GET /v1/fleet', role: 'viewer', summary: 'Coverage by patch, CVE and kernel release', answer: FleetSummary },
   getFleetMap: { at: 'GET /v1/fleet/map', role: 'viewer', summary: 'One status for each node', query: NodeFilter, answer: FleetMap },
+  countNodes: { at: 'GET /v1/fleet/count', role: 'viewer', summary: 'Count the nodes that match, real and simulated apart', query: NodeFilter, answer: Tally },
   listCves: { at: 'GET /v1/cves', role: 'viewer', summary: 'List the CVEs that patches close', query: PageQuery, answer: pageOf(CveCoverage) },
   getCve: { at: 'GET /v1/cves/:id', role: 'viewer', summary: 'Count and list protected, exposed and unknown nodes', params: byCve, query: CveQuery, answer: Cve },
   exportCve: { at: 'GET /v1/cves/:id/export', role: 'viewer', summary: 'The same for every node, as CSV', params: byCve, produces: 'text/csv' },

@@ -4,7 +4,7 @@ import { createJoinToken, listJoinTokens, revokeJoinToken } from '../../store/ac
 import { createToken, listTokens, revokeToken } from '../../store/access/tokens.js';
 import { deleteNode, intervene, resolveConflict } from '../../store/nodes/actions.js';
 import { cohortsOf, getCve, fleetSummary, listCves } from '../../store/nodes/coverage.js';
-import { fleetMap, listNodes } from '../../store/nodes/nodes.js';
+import { countNodes, fleetMap, listNodes } from '../../store/nodes/nodes.js';
 import type { Attribution } from '../../store/outbox/events.js';
 import { listEvents } from '../../store/outbox/events.js';
 import { addSignature } from '../../store/patches/builds.js';
@@ -111,6 +111,7 @@ export function operatorHandlers(context: ApiContext, stream: ChangeStream): Han
 
     getFleet: async () => fleetSummary(db, await cohorts()),
     getFleetMap: ({ query }) => fleetMap(db, query),
+    countNodes: ({ query }) => countNodes(db, query),
     listCves: async ({ query }) => listCves(db, await cohorts(), query),
     getCve: async ({ params, query }) => getCve(db, await cohorts(), params.id, query),
     exportCve: ({ params, reply }) => exportCve(db, params.id, reply),

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { type FilterFlags, addFilterFlags, filterOf } from '../operator/node-filter.js';
 import { sessionAction, serverCommand, type Session, withExamples } from '../operator/session.js';
 import { fleetView, mapView } from '../views/coverage.js';
+import { nodesText } from '../views/wording.js';
 
 async function summary(session: Session): Promise<void> {
   const fleet = await session.client.call('getFleet', {});
@@ -11,6 +12,11 @@ async function summary(session: Session): Promise<void> {
 async function map(session: Session, flags: FilterFlags): Promise<void> {
   const fleet = await session.client.call('getFleetMap', { query: filterOf(flags) });
   session.show(fleet, mapView(fleet));
+}
+
+async function count(session: Session, flags: FilterFlags): Promise<void> {
+  const tally = await session.client.call('countNodes', { query: filterOf(flags) });
+  session.show(tally, nodesText(tally));
 }
 
 export function register(program: Command): void {
@@ -25,4 +31,7 @@ export function register(program: Command): void {
   addFilterFlags(
     serverCommand(group.command('map'), 'One character for each node', ['fleet map --selector zone=eu-1']),
   ).action(sessionAction(map));
+  addFilterFlags(
+    serverCommand(group.command('count'), 'How many nodes match', ['fleet count --where env=prod,role!=db']),
+  ).action(sessionAction(count));
 }

@@ -10,6 +10,7 @@ import {
   choiceOption,
   listCommand,
   selectorOption,
+  whereOption,
   serverCommand,
   type Session,
   withExamples,
@@ -39,7 +40,7 @@ async function follow(session: Session, id: string, signal: AbortSignal | undefi
 }
 
 async function start(session: Session, patch: string, flags: StartFlags): Promise<void> {
-  const body = { patch, selector: flags.selector, foreignPatches: flags.foreignPatches };
+  const body = { patch, selector: flags.selector, where: flags.where, foreignPatches: flags.foreignPatches };
   const started = await session.client.call('createPreflight', { body });
   const { id } = started;
   if (flags.detach) return session.show(started, `Started preflight ${id}.`);
@@ -84,7 +85,7 @@ export function register(program: Command): void {
   const examples = ['preflight fix', 'preflight fix --selector role=db --timeout 5m'];
   const group = withExamples(program.command('preflight'), examples)
     .description('Forecast which nodes would stall on a patch or refuse it, without loading it.')
-    .usage('<patch> [--selector <key=value>]... | <command>')
+    .usage('<patch> [--selector <key=value>]... [--where <requirements>] | <command>')
     .addHelpText('after', '\nFor the flags of a forecast, see "klpfleet preflight start --help".');
   const byId = (verb: string): Command =>
     group.command(verb).argument('<id>', "the preflight's id", checked(Id));
@@ -94,6 +95,7 @@ export function register(program: Command): void {
   serverCommand(group.command('start', { isDefault: true }), summary, examples)
     .argument('<patch>', "the patch's name", checked(Name))
     .addOption(selectorOption())
+    .addOption(whereOption())
     .addOption(choiceOption('--foreign-patches <what>', 'as in a policy', foreignPatches).default('keep'))
     .option('--detach', 'print its id and do not wait')
     .addOption(timeoutOption())

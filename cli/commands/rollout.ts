@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Command } from 'commander';
-import { kindText, selectorText } from '../../phrases/node.js';
+import { kindText, targetText } from '../../phrases/node.js';
 import { agoText } from '../../phrases/time.js';
 import { Policy } from '../../protocol/policy.js';
 import {
@@ -27,6 +27,7 @@ import {
   listCommand,
   reasonOption,
   selectorOption,
+  whereOption,
   serverCommand,
   type Session,
   withExamples,
@@ -55,6 +56,7 @@ interface WaitFlags {
 
 interface StartFlags extends WaitFlags {
   selector: Labels;
+  where?: string;
   policy?: string;
   reason?: string;
   dryRun?: boolean;
@@ -116,6 +118,7 @@ async function start(session: Session, patch: string, flags: StartFlags): Promis
   const body = {
     patch,
     selector: flags.selector,
+    where: flags.where,
     policy: await policyOf(flags.policy),
     reason: flags.reason,
   };
@@ -129,7 +132,7 @@ async function start(session: Session, patch: string, flags: StartFlags): Promis
     outageMs: RESEND_MS,
     onOutage: () => session.note(`No answer yet; sending it again with --idempotency-key ${key}`),
   });
-  const started = `Started rollout ${rollout.id}: ${patch} to ${selectorText(rollout.selector)}.`;
+  const started = `Started rollout ${rollout.id}: ${patch} to ${targetText(rollout)}.`;
   if (!flags.wait) {
     session.show(rollout, started);
     return session.note(`Follow it with: klpfleet rollout wait ${rollout.id}`);
@@ -255,10 +258,12 @@ export function register(program: Command): void {
     serverCommand(group.command('start'), 'Roll a patch out in waves', [
       'rollout start fix --wait',
       'rollout start fix --selector role=web --policy careful --dry-run',
+      'rollout start fix --where env=prod,role!=db',
       'rollout start fix --policy night.yaml --idempotency-key "$CI_JOB_ID" --wait --timeout 2h',
     ])
       .argument('<patch>', "the patch's name", checked(Name))
       .addOption(selectorOption())
+      .addOption(whereOption())
       .option('--policy <name|file>', 'a stored policy, or a YAML or JSON file')
       .addOption(reasonOption())
       .option(

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import { type NodeFilter, NodeStatus } from '../../protocol/node.js';
 import type { Labels } from '../../protocol/text.js';
-import { choiceOption, selectorOption } from './session.js';
+import { choiceOption, selectorOption, whereOption } from './session.js';
 
 export type FilterFlags = Omit<NodeFilter, 'name' | 'label' | 'needsReboot'> & {
   selector: Labels;
@@ -12,6 +12,7 @@ export type FilterFlags = Omit<NodeFilter, 'name' | 'label' | 'needsReboot'> & {
 export function addFilterFlags(command: Command): Command {
   return command
     .addOption(selectorOption())
+    .addOption(whereOption())
     .option('--search <text>', 'only names that hold this')
     .addOption(choiceOption('--status <status>', 'only with this status', NodeStatus))
     .addOption(choiceOption('--kernel <kind>', 'only real or only simulated nodes', KernelKind))
@@ -21,10 +22,11 @@ export function addFilterFlags(command: Command): Command {
 }
 
 export function filterOf(flags: FilterFlags): NodeFilter {
-  const { selector, search, status, kernel, release, patch } = flags;
+  const { selector, where, search, status, kernel, release, patch } = flags;
   const label = Object.entries(selector).map((pair) => pair.join('='));
   return {
     label,
+    where,
     search,
     status,
     kernel,

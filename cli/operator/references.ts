@@ -1,4 +1,4 @@
-import { kindText, selectorText } from '../../phrases/node.js';
+import { kindText, targetText } from '../../phrases/node.js';
 import { agoText } from '../../phrases/time.js';
 import type { Client } from '../../protocol/client.js';
 import { notFound } from '../../protocol/problem.js';
@@ -60,8 +60,8 @@ export async function rolloutId(
     : { items: [] };
   const active = items.filter(({ state }) => ACTIVE_STATES.includes(state));
   const matches = (active.length > 0 ? active : items).slice(0, purpose === 'read' ? 1 : undefined);
-  const describe = ({ state, selector, createdAt }: Rollout): string =>
-    `${state}, ${selectorText(selector)}, started ${agoText(createdAt)}`;
+  const describe = ({ state, selector, where, createdAt }: Rollout): string =>
+    `${state}, ${targetText({ selector, where })}, started ${agoText(createdAt)}`;
   return onlyMatch('rollout', reference, matches, describe);
 }
 

@@ -3,6 +3,7 @@ import type { Client } from '../../protocol/client.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Page } from '../../protocol/page.js';
 import { Prose } from '../../protocol/text.js';
+import { Where } from '../../protocol/where.js';
 import { checked, labelsOption, wholeNumber } from '../flags.js';
 import { terminalOf } from '../program.js';
 import { type Output, safeText, type Terminal } from '../terminal.js';
@@ -125,5 +126,17 @@ export function choiceOption(flags: string, description: string, { options }: { 
 }
 
 export function selectorOption(): Option {
-  return labelsOption('-l, --selector <key=value>', 'only nodes with this label; without it, every node');
+  return labelsOption(
+    '-l, --selector <key=value>',
+    'only nodes with this label; without it or --where, every node',
+  );
+}
+
+/** A second use narrows the first. If it took its place, it would select nodes that the first left out. */
+export function whereOption(): Option {
+  const description = "only nodes that match, such as 'env=prod,role!=db,@name=web-*'; repeatable";
+  const check = checked(Where);
+  return new Option('--where <requirements>', description).argParser((text, earlier: string | undefined) =>
+    earlier === undefined ? check(text) : check(`${earlier},${check(text)}`),
+  );
 }

@@ -1,4 +1,4 @@
-import { kindText, selectorText } from '../../phrases/node.js';
+import { kindText, targetText } from '../../phrases/node.js';
 import { groupsWorstFirst } from '../../phrases/preflight.js';
 import { agoText } from '../../phrases/time.js';
 import { Verdict } from '../../protocol/forecast.js';
@@ -17,7 +17,7 @@ export function preflightView(preflight: Preflight): Line[] {
     fields({
       Preflight: `${preflight.id} (${preflight.state})`,
       Patch: preflight.patch,
-      Selector: selectorText(preflight.selector),
+      Selector: targetText(preflight),
       Forecast: verdictsText(preflight),
     }),
     ...groupsWorstFirst(preflight).map((group) => [
@@ -30,12 +30,12 @@ export function preflightView(preflight: Preflight): Line[] {
 export function preflightTable(preflights: PreflightSummary[]): Line[] {
   return table(
     ['ID', 'PATCH', 'STATE', 'STARTED', 'SELECTOR'],
-    preflights.map(({ id, patch, state, createdAt, selector }) => [
+    preflights.map(({ id, patch, state, createdAt, selector, where }) => [
       id,
       patch,
       stateCell(state),
       agoText(createdAt),
-      selectorText(selector),
+      targetText({ selector, where }),
     ]),
   );
 }

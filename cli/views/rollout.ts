@@ -1,5 +1,5 @@
 import { wholePercent } from '../../phrases/counts.js';
-import { kindText, selectorText } from '../../phrases/node.js';
+import { kindText, targetText } from '../../phrases/node.js';
 import { stillRunningText } from '../../phrases/rollback.js';
 import { onFailureText, waitsForText, waveText } from '../../phrases/rollout.js';
 import { MEMBER_ORDER } from '../../phrases/states.js';
@@ -133,7 +133,7 @@ export function rolloutView(rollout: Rollout, causes: CauseGroup[], blockers: Bl
     fields({
       Rollout: rollout.id,
       Patch: rollout.patch,
-      Selector: selectorText(rollout.selector),
+      Selector: targetText(rollout),
       Policy: rollout.policyName ?? `waves ${rollout.policy.waves.join(', ')}; soak ${rollout.policy.soak}`,
       Started: `${agoText(rollout.createdAt)} by ${rollout.createdBy}`,
       Finished: rollout.finishedAt && agoText(rollout.finishedAt),
@@ -155,7 +155,7 @@ export function rolloutTable(rollouts: Rollout[]): Line[] {
       stateCell(rollout.state),
       waveText(rollout),
       agoText(rollout.createdAt),
-      selectorText(rollout.selector),
+      targetText(rollout),
       summaryText(rollout),
     ]),
   );

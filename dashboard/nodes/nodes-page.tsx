@@ -2,14 +2,15 @@ import type { VNode } from 'preact';
 import { KernelKind } from '../../protocol/kernel-kind.js';
 import { type Node, NodeStatus } from '../../protocol/node.js';
 import { patchesInForce } from '../../protocol/report.js';
+import { parseSearch } from '../../readers/selector.js';
 import { Badge } from '../parts/badge.js';
-import { Filter, FilterChip, NodeSearch, wordsOf } from '../parts/filter.js';
+import { Filter, FilterChip, NodeSearch, WhereFilter, wordsOf } from '../parts/filter.js';
 import { Empty, PageHead } from '../parts/layout.js';
 import { LabelLinks, NodeLink, PatchLinks } from '../parts/links.js';
 import { NODE_LOOKS } from '../parts/look.js';
+import { MatchCount } from '../parts/match-count.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { parseSearch } from '../../readers/selector.js';
 import { useChoice, useParameter } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 
@@ -34,6 +35,7 @@ export function NodesPage(): VNode {
     // A node that needs a reboot may have a worse status, and the fleet page counts it all the same.
     ...(status === 'needs_reboot' ? { needsReboot: 'true' as const } : { status }),
     kernel: useChoice('kernel', KernelKind.options),
+    where: useParameter('where'),
     release: useParameter('release'),
     patch: useParameter('patch'),
   };
@@ -45,11 +47,17 @@ export function NodesPage(): VNode {
       <div class="card">
         <div class="row">
           <NodeSearch />
+          <WhereFilter />
           <Filter name="status" label="Status" options={wordsOf(NODE_LOOKS)} />
           <Filter name="kernel" label="Kind" options={{ linux: 'Real', 'in-process': 'Simulated' }} />
           <FilterChip name="release" label="Kernel" />
           <FilterChip name="patch" label="Patch" />
         </div>
+        {filter.where && !query.error && (
+          <p aria-live="polite">
+            <MatchCount filter={filter} />
+          </p>
+        )}
         <PagedTable
           query={query}
           paging={paging}

@@ -3,7 +3,7 @@ import { useEffect, useRef } from 'preact/hooks';
 import { setParameters, useParameter } from '../state/address.js';
 import { type Look, statesOf } from './look.js';
 
-const TYPING_PAUSE_MS = 200;
+export const TYPING_PAUSE_MS = 200;
 
 export function wordsOf(looks: Readonly<Record<string, Look>>): Record<string, string> {
   return Object.fromEntries(statesOf(looks).map((state) => [state, looks[state]?.word ?? state]));
@@ -34,6 +34,23 @@ export function FilterChip({ name, label }: { name: string; label: string }): VN
     <button title="Remove this filter" onClick={() => setParameters({ [name]: undefined })}>
       {label}: {value} <span aria-hidden="true">×</span>
     </button>
+  );
+}
+
+/** Keeps its text in the address as `where`, once it is entered: half of a `where` is seldom valid. */
+export function WhereFilter(): VNode {
+  const where = useParameter('where');
+  return (
+    <input
+      type="search"
+      aria-label="Where"
+      placeholder="Where, such as role!=db"
+      spellcheck={false}
+      ref={(input) => {
+        if (input && document.activeElement !== input) input.value = where ?? '';
+      }}
+      onChange={({ currentTarget }) => setParameters({ where: currentTarget.value.trim() })}
+    />
   );
 }
 

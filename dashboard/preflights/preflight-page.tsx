@@ -1,8 +1,9 @@
 import type { VNode } from 'preact';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { groupsWorstFirst } from '../../phrases/preflight.js';
 import { Verdict } from '../../protocol/forecast.js';
 import type { Preflight, PreflightNode } from '../../protocol/preflight.js';
+import { selectorTerms } from '../../readers/selector.js';
 import { Badge } from '../parts/badge.js';
 import { BlockerStacks } from '../parts/blockers.js';
 import { Breakdown } from '../parts/figures.js';
@@ -14,7 +15,6 @@ import { Loaded } from '../parts/loaded.js';
 import { MEMBER_LOOKS, statesOf, VERDICT_LOOKS } from '../parts/look.js';
 import { PagedTable } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { selectorTerms } from '../../readers/selector.js';
 import { hrefWith, useChoice } from '../state/address.js';
 import { usePaging, useQuery } from '../state/query.js';
 import { nodesText, plural } from '../wording.js';
@@ -93,8 +93,12 @@ export function PreflightPage({ id }: { id: string }): VNode {
   return (
     <Loaded query={query}>
       {(preflight) => {
-        const { patch, selector } = preflight;
-        const href = hrefWith('/rollouts/new', { patch, selector: selectorTerms(selector) });
+        const { patch, selector, where } = preflight;
+        const href = hrefWith('/rollouts/new', {
+          patch,
+          selector: selectorTerms(selector),
+          where: where ?? undefined,
+        });
         return (
           <>
             <PageHead
@@ -106,7 +110,7 @@ export function PreflightPage({ id }: { id: string }): VNode {
                 </ActionLink>
               }
             >
-              <PatchLink name={patch} /> on {selectorText(selector)} · {nodesText(preflight.counts.total)} ·
+              <PatchLink name={patch} /> on {targetText(preflight)} · {nodesText(preflight.counts.total)} ·
               started <Time at={preflight.createdAt} />
             </PageHead>
             <Causes preflight={preflight} />

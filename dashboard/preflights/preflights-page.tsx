@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { actorText } from '../../phrases/event.js';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import type { PreflightSummary } from '../../protocol/preflight.js';
 import { Badge } from '../parts/badge.js';
 import { Check, FormError, onSubmitted } from '../parts/form.js';
@@ -67,7 +67,7 @@ export function PreflightsPage(): VNode {
             }
             columns={{
               Patch: ({ id, patch }) => <a href={`/preflights/${id}`}>{patch}</a>,
-              Selector: ({ selector }) => selectorText(selector),
+              Selector: ({ selector, where }) => targetText({ selector, where }),
               State: ({ state }) => <PreflightBadge state={state} />,
               Started: ({ createdAt }) => <Time at={createdAt} />,
               By: ({ createdBy }) => actorText(createdBy),

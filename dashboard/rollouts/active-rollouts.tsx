@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { waveText } from '../../phrases/rollout.js';
 import type { Rollout } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
@@ -18,7 +18,7 @@ const MOST_CAUSES = 3;
 
 function ActiveRollout({ rollout }: { rollout: Rollout }): VNode {
   return (
-    <RolloutCard rollout={rollout} note={`wave ${waveText(rollout)} · ${selectorText(rollout.selector)}`}>
+    <RolloutCard rollout={rollout} note={`wave ${waveText(rollout)} · ${targetText(rollout)}`}>
       <Breakdown segments={memberSegments(rollout)} />
       <RolloutStatus rollout={rollout} />
       <CausesAndBlockers id={rollout.id} mostRows={MOST_CAUSES} />

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import type { Rollout, RolloutAction } from '../../protocol/rollout.js';
 import { Glyph } from '../parts/badge.js';
 import { DialogButton, ReasonField } from '../parts/dialog.js';
@@ -87,7 +87,7 @@ export function RolloutControls({ rollout }: { rollout: Rollout }): VNode | null
               key={action}
               route={action}
               label={label}
-              title={`${label}: ${rollout.patch} to ${selectorText(rollout.selector)}`}
+              title={`${label}: ${rollout.patch} to ${targetText(rollout)}`}
               confirm={label}
               primary={style === 'primary'}
               danger={style === 'danger'}

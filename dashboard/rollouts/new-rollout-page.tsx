@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { DryRun, RolloutInput } from '../../protocol/rollout.js';
 import { ReasonField } from '../parts/dialog.js';
@@ -56,7 +56,7 @@ function PlanView({ input, dryRun }: Plan): VNode {
   return (
     <>
       <p role="status">
-        The rollout of <b>{input.patch}</b> to {selectorText(input.selector)} would cover{' '}
+        The rollout of <b>{input.patch}</b> to {targetText(input)} would cover{' '}
         <b>{nodesText(dryRun.nodes)}</b>. Nothing has started.
       </p>
       <CveChangeList changes={dryRun} />

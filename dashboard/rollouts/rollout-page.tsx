@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { actorText } from '../../phrases/event.js';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { MemberState, type Rollout } from '../../protocol/rollout.js';
 import { Badge } from '../parts/badge.js';
 import { RecentEvents } from '../parts/events.js';
@@ -76,7 +76,7 @@ export function RolloutPage({ id }: { id: string }): VNode {
             badges={<RolloutBadge rollout={rollout} />}
             tools={<RolloutControls rollout={rollout} />}
           >
-            <PatchLink name={rollout.patch} /> to {selectorText(rollout.selector)} ·{' '}
+            <PatchLink name={rollout.patch} /> to {targetText(rollout)} ·{' '}
             {nodesText(tallyOf(rollout, 'total'))} · started <Time at={rollout.createdAt} /> by{' '}
             {actorText(rollout.createdBy)}
           </PageHead>

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { actorText } from '../../phrases/event.js';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { stillRunningText } from '../../phrases/rollback.js';
 import { type RolloutQuery, RolloutState } from '../../protocol/rollout.js';
 import { Filter, wordsOf } from '../parts/filter.js';
@@ -28,9 +28,10 @@ export function RolloutTable(filter: Pick<RolloutQuery, 'state' | 'patch'>): VNo
         </Empty>
       }
       columns={{
-        Rollout: ({ id, patch, selector }) => (
+        Rollout: ({ id, patch, selector, where }) => (
           <>
-            <a href={`/rollouts/${id}`}>{patch}</a> <span class="muted">to {selectorText(selector)}</span>
+            <a href={`/rollouts/${id}`}>{patch}</a>{' '}
+            <span class="muted">to {targetText({ selector, where })}</span>
           </>
         ),
         State: (rollout) => <RolloutBadge rollout={rollout} />,

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { selectorText } from '../../phrases/node.js';
+import { targetText } from '../../phrases/node.js';
 import { owesRollback, stillRunningOf } from '../../phrases/rollback.js';
 import { LIMITS } from '../../protocol/limits.js';
 import type { Rollout } from '../../protocol/rollout.js';
@@ -47,7 +47,7 @@ function OwedRollback({ rollout }: { rollout: Rollout }): VNode | null {
   const unread = Boolean(error ?? data?.next) && deferred + failed + patched > 0;
   if (owing.length === 0 && !unread) return null;
   return (
-    <RolloutCard rollout={rollout} note={selectorText(rollout.selector)}>
+    <RolloutCard rollout={rollout} note={targetText(rollout)}>
       <RolloutStatus rollout={rollout} />
       <p class="list">
         {owing.slice(0, NAMED_NODES).map((row) => (

@@ -111,7 +111,7 @@ function resolve(input: GrantedNode, history: History, mayLoad: MayLoad, keepsFo
         !mayLoad(rollout, true) ? HALTED : keepsForeign ? replacesForeign(rollout, node, history) : null,
       );
     }
-    const wanted = state === 'offered' || (!state && selects(rollout, node.labels));
+    const wanted = state === 'offered' || (!state && selects(rollout, node));
     if (!wanted || !mayLoad(rollout, false)) return state ? add(UNPROVED) : stack;
     const failed = failedLater(input, rollout, history);
     if (failed) return state ? add(failed) : passOver(stack, grant(null), failed);

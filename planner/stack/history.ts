@@ -1,15 +1,15 @@
 import type { Policy } from '../../protocol/policy.js';
 import type { RolloutState } from '../../protocol/rollout.js';
-import type { Labels } from '../../protocol/text.js';
+import { meetsWhere, type Target } from '../../protocol/target.js';
 import { cvesClosedBy } from './credit.js';
+import { kernelOf, type NodeFacts } from './node-facts.js';
 import type { Kernel, Patches, PatchFacts } from './patch-facts.js';
 
 /** What one rollout needs to know of another. */
-export interface RolloutFacts {
+export interface RolloutFacts extends Target {
   id: string;
   patch: string;
   startedAt: number;
-  selector: Labels;
   policy: Policy;
   state: RolloutState;
   /** False while it is paused or going back, or was aborted and has had a failure since. */
@@ -18,9 +18,11 @@ export interface RolloutFacts {
   proved: boolean;
 }
 
-export function selects({ selector }: Pick<RolloutFacts, 'selector'>, labels: Labels): boolean {
-  return Object.entries(selector).every(
-    ([key, value]) => Object.hasOwn(labels, key) && labels[key] === value,
+export function selects({ selector, where }: Target, node: NodeFacts): boolean {
+  const { name, labels } = node;
+  return (
+    Object.entries(selector).every(([key, value]) => Object.hasOwn(labels, key) && labels[key] === value) &&
+    (!where || meetsWhere(where, { name, labels, ...kernelOf(node) }))
   );
 }
 

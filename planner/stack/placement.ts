@@ -21,7 +21,7 @@ export type Placement =
 
 const UNSELECTED: Why = {
   cause: 'unselected',
-  reason: 'The node no longer has the labels that the rollout selects.',
+  reason: 'The node no longer has the labels or the kernel that the rollout selects.',
 };
 const LOST_ORDER: Why = {
   cause: 'taken-over',
@@ -94,7 +94,7 @@ export function placementOf(input: GrantedNode, history: History, own: RolloutFa
       gains: own.proved && ahead.gained.some(({ id }) => id === own.id),
     };
   }
-  if (!(own.id in grants) && !selects(own, node.labels)) return { need: 'skip', why: UNSELECTED };
+  if (!(own.id in grants) && !selects(own, node)) return { need: 'skip', why: UNSELECTED };
   if (!inForce && node.acceptedOrder > Math.max(order?.id ?? 0, own.startedAt))
     return { need: 'skip', why: LOST_ORDER };
   const failed = grants[own.id] === 'held' ? null : failedLater(input, own, history);

@@ -1,10 +1,11 @@
 import { GrantedNode } from '../../planner/stack/grants.js';
 import { Refusal } from '../../protocol/problem.js';
 import { FORWARD_STATES, TRANSITION_STATUSES } from '../../protocol/states.js';
-import type { Labels } from '../../protocol/text.js';
+import type { Target } from '../../protocol/target.js';
 import type { Queryable } from '../db/database.js';
-import { epochMs, jsonb, oneOf, type Sql, sql } from '../db/sql.js';
+import { allOf, epochMs, jsonb, oneOf, type Sql, sql } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
+import { meetingWhere } from './where.js';
 
 // SQL about a node that several queries share. `n` is its row in nodes, `r` in node_reports and `o` in node_orders.
 
@@ -37,8 +38,8 @@ export const GRANTED_NODE = sql`
     'id', o.order_id, 'rollout', o.rollout_id, 'mode', o.mode, 'release', o.release, 'arch', o.arch,
     'patches', o.patches, 'rollback', coalesce(o.terms -> 'rollback', 'false'), 'watched', o.watched) END AS "order"`;
 
-export function matching(selector: Labels): Sql {
-  return sql`n.deleted_at IS NULL AND n.labels @> ${jsonb(selector)}`;
+export function matching({ selector, where }: Target): Sql {
+  return allOf(sql`n.deleted_at IS NULL AND n.labels @> ${jsonb(selector)}`, where && meetingWhere(where));
 }
 
 /** All the nodes `n` that `where` picks, read a page at a time. */
@@ -62,11 +63,15 @@ export async function grantedNodes(db: Queryable, where: Sql): Promise<GrantedNo
   return nodes;
 }
 
-/** Refuses a selector that matches nothing, which is more often a typing mistake than meant. */
-export async function selectNodes(db: Queryable, selector: Labels): Promise<GrantedNode[]> {
-  const nodes = await grantedNodes(db, matching(selector));
+/** Refuses a target that matches nothing, which is more often a typing mistake than meant. */
+export async function selectNodes(db: Queryable, target: Target): Promise<GrantedNode[]> {
+  const nodes = await grantedNodes(db, matching(target));
   if (nodes.length > 0) return nodes;
-  throw new Refusal(422, 'no-nodes', `No node matches the selector ${JSON.stringify(selector)}.`);
+  const { selector, where } = target;
+  const asked = where === null ? [] : [where];
+  if (where === null || Object.keys(selector).length > 0)
+    asked.unshift(`the selector ${JSON.stringify(selector)}`);
+  throw new Refusal(422, 'no-nodes', `No node matches ${asked.join(' and ')}.`);
 }
 
 /** The id of the newest rollout that still has a say on the node `n`, or null. */

@@ -1,5 +1,6 @@
 import type * as z from 'zod';
 import type { FleetMap } from '../../protocol/coverage.js';
+import { addToTally, emptyTally, type KernelKind, type Tally } from '../../protocol/kernel-kind.js';
 import { LIMITS } from '../../protocol/limits.js';
 import { Node, type NodeFilter, type NodeQuery } from '../../protocol/node.js';
 import type { Page } from '../../protocol/page.js';
@@ -10,6 +11,7 @@ import type { Database, Queryable } from '../db/database.js';
 import { allOf, iso, selectRows, type Sql, sql } from '../db/sql.js';
 import { parseRows } from '../db/stored-json.js';
 import { NEEDS_REBOOT, NEWEST_ROLLOUT, ONLINE, STATUS } from './facts.js';
+import { meetingWhere } from './where.js';
 
 /** A node less what its report says, and that report. */
 const Row = Node.pick({
@@ -59,6 +61,7 @@ function filtered({
   search,
   name,
   label = [],
+  where,
   status,
   needsReboot,
   kernel,
@@ -77,6 +80,7 @@ function filtered({
     kernel && sql`n.kernel = ${kernel}`,
     release && sql`n.release = ${release}`,
     patch && sql`${patch} = ANY (n.in_force)`,
+    where && meetingWhere(where),
     ...labels,
   );
 }
@@ -98,15 +102,26 @@ export async function listNodes(db: Database, query: NodeQuery): Promise<Page<No
   return toPage(nodes, query.limit, ({ name, id }) => [name, id]);
 }
 
+export async function countNodes(db: Database, filter: NodeFilter): Promise<Tally> {
+  const kinds = await selectRows<{ kernel: KernelKind; nodes: number }>(
+    db.prisma,
+    sql`SELECT n.kernel, count(*) AS nodes FROM nodes n
+        WHERE n.deleted_at IS NULL AND ${filtered(filter)}
+        GROUP BY n.kernel`,
+  );
+  const tally = emptyTally();
+  for (const { kernel, nodes } of kinds) addToTally(tally, kernel, nodes);
+  return tally;
+}
+
 export async function fleetMap(db: Database, filter: NodeFilter): Promise<FleetMap> {
-  const from = sql`FROM nodes n WHERE n.deleted_at IS NULL AND ${filtered(filter)}`;
   const nodes = await selectRows<FleetMap['nodes'][number]>(
     db.prisma,
     sql`SELECT n.id, n.name, n.kernel, ${STATUS} AS status
-        ${from}
+        FROM nodes n
+        WHERE n.deleted_at IS NULL AND ${filtered(filter)}
         ORDER BY n.name, n.id LIMIT ${LIMITS.mapNodes}`,
   );
   if (nodes.length < LIMITS.mapNodes) return { total: nodes.length, nodes };
-  const [counted] = await selectRows<{ total: number }>(db.prisma, sql`SELECT count(*) AS total ${from}`);
-  return { total: counted?.total ?? nodes.length, nodes };
+  return { total: (await countNodes(db, filter)).total, nodes };
 }

@@ -36,6 +36,7 @@ const AUDIENCE = sql`
   JOIN rollouts r ON r.id = g.rollout_id
   WHERE g.node_id = changed.id AND (changed.everyone OR ${oneOf(sql`r.state`, BACKWARD_STATES)})
   UNION
+  -- The "where" is left to the planner: the statement that stores a report sees the old kernel here.
   SELECT r.id
   FROM nodes n
   JOIN rollouts r ON ${oneOf(sql`r.state`, FORWARD_STATES)} AND n.labels @> r.selector

@@ -12,6 +12,7 @@ import {
 } from '../../protocol/preflight.js';
 import { notFound } from '../../protocol/problem.js';
 import type { Report } from '../../protocol/report.js';
+import { targetOf } from '../../protocol/target.js';
 import { ByTimeAndId, newestPage, readCursor, toPage } from '../db/cursor.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
@@ -38,16 +39,23 @@ export async function createPreflight(
   actor: string,
   timeoutMs: number,
 ): Promise<string> {
-  const { selector, foreignPatches, patch: patchName } = input;
+  const { foreignPatches, patch: patchName } = input;
+  const target = targetOf(input);
   return db.transaction(async (tx) => {
     await takeDispatchLock(tx, 'alone');
     const patch = factsOfPatch(await findPatch(tx, patchName));
     const now = await databaseNow(tx);
-    const fleet = await selectNodes(tx, selector);
+    const fleet = await selectNodes(tx, target);
 
     const deadline = new Date(now + timeoutMs);
     const { id } = await tx.preflight.create({
-      data: { patchName, selector, replaceForeign: foreignPatches === 'replace', createdBy: actor, deadline },
+      data: {
+        patchName,
+        ...target,
+        replaceForeign: foreignPatches === 'replace',
+        createdBy: actor,
+        deadline,
+      },
     });
     for (const chunk of chunksOf(fleet, WRITE_BATCH)) {
       const rows = chunk.map(({ node }) => ({ node: node.id, forecast: serverForecast(patch, node, now) }));
@@ -62,7 +70,7 @@ export async function createPreflight(
     }
     const message = `A preflight of ${patchName} on ${nodes(fleet.length)} was started`;
     await recordEvents(tx, [
-      { type: 'preflight.created', actor, message, patch: patchName, data: { id, selector } },
+      { type: 'preflight.created', actor, message, patch: patchName, data: { id, ...target } },
     ]);
     return id;
   });
@@ -96,7 +104,7 @@ function summaries(db: Database, where: Sql, limit: number): Promise<PreflightSu
     db.prisma,
     PreflightSummary,
     'a preflight',
-    sql`SELECT p.id, p.patch, p.selector,
+    sql`SELECT p.id, p.patch, p.selector, p.where_text AS "where",
                p.created_by AS "createdBy", ${iso(sql`p.created_at`)} AS "createdAt",
                CASE WHEN p.deadline > now() AND ${unanswered} THEN 'running' ELSE 'done' END AS state
         FROM preflights p

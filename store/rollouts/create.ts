@@ -8,6 +8,7 @@ import { Policy } from '../../protocol/policy.js';
 import { Refusal } from '../../protocol/problem.js';
 import type { DryRun, Rollout, RolloutInput } from '../../protocol/rollout.js';
 import { ACTIVE_STATES } from '../../protocol/states.js';
+import { type Target, targetOf } from '../../protocol/target.js';
 import { type Database, databaseNow, type Queryable } from '../db/database.js';
 import { takeDispatchLock } from '../db/locks.js';
 import { oneOf, selectRows, sql } from '../db/sql.js';
@@ -24,14 +25,14 @@ import { showRollout, toColumns } from './row.js';
 const ANALYZE_ABOVE = 500;
 
 /** A rollout that is under way has its nodes to itself, but for those that it has finished with. */
-async function refuseContention(db: Queryable, { selector }: RolloutInput): Promise<void> {
+async function refuseContention(db: Queryable, target: Target): Promise<void> {
   const [rival] = await selectRows<{ id: string; patch: string; state: string; shared: number }>(
     db,
     sql`SELECT r.id, r.patch, r.state, count(*) AS shared
         FROM rollouts r
         JOIN rollout_nodes member ON member.rollout_id = r.id
         JOIN nodes n ON n.id = member.node_id
-        WHERE ${oneOf(sql`r.state`, ACTIVE_STATES)} AND ${matching(selector)} AND ${NEWEST_ROLLOUT} = r.id
+        WHERE ${oneOf(sql`r.state`, ACTIVE_STATES)} AND ${matching(target)} AND ${NEWEST_ROLLOUT} = r.id
         GROUP BY r.id
         ORDER BY r.created_at LIMIT 1`,
   );
@@ -49,17 +50,18 @@ function refuseOverfull({ members, rollout }: Opening): void {
 }
 
 async function open(db: Queryable, input: RolloutInput): Promise<Opening> {
-  const { patch, selector } = input;
+  const { patch } = input;
+  const target = targetOf(input);
   refuseWithdrawn(await findPatch(db, patch));
   const policy =
     typeof input.policy === 'string'
       ? (await getPolicy(db, input.policy)).policy
       : (input.policy ?? Policy.parse({}));
-  await refuseContention(db, input);
+  await refuseContention(db, target);
   const startedAt = await databaseNow(db);
-  const fleet = await selectNodes(db, selector);
+  const fleet = await selectNodes(db, target);
   const history = await loadHistory(db, fleet, { patches: [patch] });
-  const opening = openRollout({ id: randomUUID(), patch, selector, policy, startedAt }, fleet, history);
+  const opening = openRollout({ id: randomUUID(), patch, ...target, policy, startedAt }, fleet, history);
   refuseOverfull(opening);
   return opening;
 }
@@ -69,7 +71,7 @@ export async function dryRunRollout(db: Database, input: RolloutInput): Promise<
 }
 
 /** A request must hash as it did in the release that stored its key, so a later field counts only if it is set. */
-function hashOf({ selector, ...rest }: RolloutInput): string {
+function hashOf({ selector = {}, ...rest }: RolloutInput): string {
   const unlessDefault = (key: string, value: unknown): unknown =>
     key === 'unrelatedPatches' && value === 'keep' ? undefined : value;
   return hash('sha256', JSON.stringify([Object.entries(selector).sort(), rest], unlessDefault));
@@ -97,10 +99,10 @@ export async function createRollout(
 
     const opening = await open(tx, input);
     const { rollout, members } = opening;
-    const { id, patch, policy } = rollout;
-    const { selector, reason } = input;
+    const { id, patch, selector, where, policy } = rollout;
+    const { reason } = input;
     const policyName = typeof input.policy === 'string' ? input.policy : null;
-    const request = { selector, policy, policyName, idempotencyKey, requestHash };
+    const request = { selector, where, policy, policyName, idempotencyKey, requestHash };
     await tx.rollout.create({
       data: {
         id,
@@ -122,7 +124,7 @@ export async function createRollout(
 
     const message = `A rollout of ${patch} to ${nodes(members.length)} was started`;
     const { leftOut, reopens } = dryRunOf(opening);
-    const data = { selector, policy, waves: rollout.waveSizes, leftOut, reopens };
+    const data = { selector, where, policy, waves: rollout.waveSizes, leftOut, reopens };
     await recordEvents(tx, [{ type: 'rollout.created', actor, message, reason, rollout: id, patch, data }]);
     await hintWorkers(tx);
     return showRollout(tx, id);

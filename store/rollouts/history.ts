@@ -24,6 +24,6 @@ export async function loadHistory(
   const rows = nodes.length + ids.size > 0 ? await db.rollout.findMany({ where }) : [];
   const rollouts = rows
     .map((row) => factsOf(toRecord(row)))
-    .filter((rollout) => ids.has(rollout.id) || nodes.some(({ node }) => selects(rollout, node.labels)));
+    .filter((rollout) => ids.has(rollout.id) || nodes.some(({ node }) => selects(rollout, node)));
   return new History(rollouts, await loadPatches(db, [...names, ...rollouts.map(({ patch }) => patch)]));
 }

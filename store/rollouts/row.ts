@@ -50,7 +50,7 @@ const JsonColumns = z.object({
 
 type PlannerColumns = Omit<
   Prisma.RolloutUncheckedCreateInput,
-  'id' | 'patchName' | 'policy' | 'selector' | 'requestHash' | 'createdBy' | 'createdAt'
+  'id' | 'patchName' | 'policy' | 'selector' | 'where' | 'requestHash' | 'createdBy' | 'createdAt'
 >;
 
 function convertTimes<From, To>(source: Times<From>, convert: (time: From) => To): Times<To> {
@@ -76,7 +76,7 @@ export function toRecord(row: RolloutRow): RolloutRecord {
 }
 
 export function toColumns(record: RolloutRecord): PlannerColumns {
-  const { id, patch, selector, policy, startedAt, ...planned } = record;
+  const { id, patch, selector, where, policy, startedAt, ...planned } = record;
   return {
     ...planned,
     ...convertTimes<number, Date>(record, (time) => new Date(time)),
@@ -120,6 +120,7 @@ function toRollout(row: RolloutRow, stillRunning: Tally | null): Rollout {
     id,
     patch,
     selector: record.selector,
+    where: record.where,
     policy,
     policyName: row.policyName,
     state,

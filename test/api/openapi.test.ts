@@ -43,7 +43,7 @@ test('its schemas are the ones that validate requests', () => {
   });
   expect(PolicyInput.required).toBeUndefined();
   expect(Policy.required).toContain('retries');
-  expect(RolloutInput.required).toEqual(['patch', 'selector']);
+  expect(RolloutInput.required).toEqual(['patch']);
 });
 
 test('no request has to send a field that has a default', () => {

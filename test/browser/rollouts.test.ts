@@ -230,6 +230,12 @@ describe('a preflight', () => {
     const page = await visit(plane, '/preflights');
     await page.getByLabel('Patch', { exact: true }).selectOption('fix');
     await page.getByLabel('Selector').fill('team="data platform"');
+    const where = page.getByLabel('Where', { exact: true });
+    await where.fill('@name in (db-*');
+    await shows(page.locator('main'), 'Where: at the end: expected "," or ")"');
+    await where.fill('@name in (db-*,other-*)');
+    await shows(page.locator('main'), 'Matches 2 simulated nodes.');
+    await where.fill('!legacy');
     await button(page, 'Run the preflight').click();
     await shows(
       card(page, 'Forecast, by cause'),
@@ -241,5 +247,16 @@ describe('a preflight', () => {
     await shows(card(page, 'Nodes'), 'patched function');
     await page.getByRole('link', { name: 'Plan a rollout' }).click();
     expect(await page.getByLabel('Selector').inputValue()).toBe('team="data platform"');
+    expect(await where.inputValue()).toBe('!legacy');
+    await shows(page.locator('main'), 'Matches 6 simulated nodes.');
+
+    await page.getByRole('link', { name: 'Nodes', exact: true }).click();
+    await page.getByRole('heading', { name: 'Nodes', exact: true }).waitFor();
+    await where.fill('team in');
+    await where.press('Enter');
+    await shows(page.locator('main'), 'at the end: expected "("');
+    await where.fill('!team');
+    await where.press('Enter');
+    await shows(page.locator('main'), /Matches 1 simulated node\..*other-1/);
   });
 });

@@ -98,6 +98,13 @@ describe('patch add, then rollout start --wait', () => {
     );
     expect(await text('rollout history fix')).toMatch(/3 simulated +0\n$/);
     expect(await text('fleet')).toMatch(/^CVE-2024-1086 +3 simulated /m);
+    expect(await text('fleet count --where role=web --where @name!=*-1')).toBe('2 simulated nodes\n');
+    expect(await text('node list --where @name=web-2')).not.toContain('web-1');
+    expect((await klpfleet('rollout start fix --where', [''])).stderr).toContain('must not be blank');
+    for (const command of ['rollout start fix', 'preflight fix'])
+      expect((await klpfleet(`${command} --where @name=none`)).stderr).toContain(
+        'No node matches @name=none',
+      );
     expect(await text('fleet map -l role=web')).toMatch(/^3 simulated nodes\n███ +web-1/);
   });
 

@@ -46,7 +46,7 @@ export function standInPlane(): Plane & { world: StandInStore } {
     start({ patch, selector, ...request }) {
       const policy = Policy.parse(request.policy);
       try {
-        const { reopens } = dryRunOf(open(world, patch, policy, selector));
+        const { reopens } = dryRunOf(open(world, patch, policy, { selector, where: null }));
         return { id: world.start(world.patches.get(patch)!, policy, selector).record.id, reopens };
       } catch (error) {
         if (error instanceof Refusal) return null;

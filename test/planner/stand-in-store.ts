@@ -60,9 +60,9 @@ export class StandInStore extends Tables {
   }
 
   /** Adds the patch if it is new, and starts a rollout of it. */
-  start(patch: PatchFacts, policy: Policy, selector: Labels = {}): WorldRollout {
+  start(patch: PatchFacts, policy: Policy, selector: Labels = {}, where: string | null = null): WorldRollout {
     if (!this.patches.has(patch.name)) this.patches.set(patch.name, patch);
-    return createRollout(this, patch.name, policy, selector);
+    return createRollout(this, patch.name, policy, { selector, where });
   }
 
   act(rollout: WorldRollout, action: RolloutAction): void {

@@ -3,7 +3,7 @@ import { type Opening, openRollout } from '../../../planner/waves.js';
 import type { Policy } from '../../../protocol/policy.js';
 import { Refusal } from '../../../protocol/problem.js';
 import { ACTIVE_STATES } from '../../../protocol/states.js';
-import type { Labels } from '../../../protocol/text.js';
+import type { Target } from '../../../protocol/target.js';
 import { grantedNode, newestRollout, selectNodes } from './facts.js';
 import { loadHistory } from './history.js';
 import type { Tables, WorldNode, WorldRollout } from './tables.js';
@@ -16,18 +16,18 @@ function refuseContention(db: Tables, fleet: WorldNode[]): void {
   }
 }
 
-export function open(db: Tables, patch: string, policy: Policy, selector: Labels): Opening {
+export function open(db: Tables, patch: string, policy: Policy, target: Target): Opening {
   if (db.patches.get(patch)!.withdrawnAt !== null)
     throw new Refusal(409, 'withdrawn', `${patch} is withdrawn.`);
-  const selected = selectNodes(db, selector);
+  const selected = selectNodes(db, target);
   refuseContention(db, selected);
   const fleet = selected.map(grantedNode);
-  const terms = { id: `rollout-${db.rollouts.size + 1}`, patch, selector, policy, startedAt: db.now() };
+  const terms = { id: `rollout-${db.rollouts.size + 1}`, patch, ...target, policy, startedAt: db.now() };
   return openRollout(terms, fleet, loadHistory(db, fleet, { patches: [patch] }));
 }
 
-export function createRollout(db: Tables, patch: string, policy: Policy, selector: Labels): WorldRollout {
-  const { rollout: record, members } = open(db, patch, policy, selector);
+export function createRollout(db: Tables, patch: string, policy: Policy, target: Target): WorldRollout {
+  const { rollout: record, members } = open(db, patch, policy, target);
   const rollout = {
     record,
     members: new Map(members.map(({ node, member }) => [node.id, member])),

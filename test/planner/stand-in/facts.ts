@@ -3,7 +3,7 @@ import type { GrantedNode } from '../../../planner/stack/grants.js';
 import { selects } from '../../../planner/stack/history.js';
 import { Refusal } from '../../../protocol/problem.js';
 import { FORWARD_STATES } from '../../../protocol/states.js';
-import type { Labels } from '../../../protocol/text.js';
+import type { Target } from '../../../protocol/target.js';
 import type { Tables, WorldNode, WorldRollout } from './tables.js';
 
 export function grantedNode({ facts, grants, order, lostOrder }: WorldNode): GrantedNode {
@@ -12,10 +12,8 @@ export function grantedNode({ facts, grants, order, lostOrder }: WorldNode): Gra
   return { node: { ...facts }, grants, order: record, lostOrder };
 }
 
-export function selectNodes(db: Tables, selector: Labels): WorldNode[] {
-  const nodes = [...db.nodes.values()].filter(
-    ({ facts }) => !facts.deleted && selects({ selector }, facts.labels),
-  );
+export function selectNodes(db: Tables, target: Target): WorldNode[] {
+  const nodes = [...db.nodes.values()].filter(({ facts }) => !facts.deleted && selects(target, facts));
   if (nodes.length === 0) throw new Refusal(422, 'no-nodes', 'No node matches the selector.');
   return nodes;
 }

@@ -26,7 +26,7 @@ export function loadHistory(
           ({ node, grants, order }) =>
             record.id in grants ||
             order?.rollout === record.id ||
-            (FORWARD_STATES.includes(record.state) && selects(record, node.labels)),
+            (FORWARD_STATES.includes(record.state) && selects(record, node)),
         ),
     );
   const present = nodes.flatMap(({ node }) => presentOn(node.report));

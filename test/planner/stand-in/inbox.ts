@@ -21,7 +21,7 @@ function hears(rollout: WorldRollout, { facts, grants, order }: WorldNode, every
     order?.rollout === record.id ||
     (member !== undefined && (everyone || isOpen(rollout, member, granted))) ||
     (granted && (everyone || BACKWARD_STATES.includes(record.state))) ||
-    (everyone && FORWARD_STATES.includes(record.state) && selects(record, facts.labels))
+    (everyone && FORWARD_STATES.includes(record.state) && selects({ ...record, where: null }, facts))
   );
 }
 

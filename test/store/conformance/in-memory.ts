@@ -38,7 +38,7 @@ export function inMemory(): Store & { world: StandInStore } {
       stillRunning: mayStillRun(world, world.rollouts.get(rollout)!).length,
     }),
     viewNode: ({ node }) => explainNode(world, node),
-    start: ({ patch, policy, selector }) => void world.start(patch, policy, selector),
+    start: ({ patch, policy, selector, where }) => void world.start(patch, policy, selector, where),
     act: ({ rollout, action }) => world.act(world.rollouts.get(rollout)!, action),
     plan: ({ rollout }) => inOrderOfNames(world.step(world.rollouts.get(rollout)!)[0]),
     state: () => ({

@@ -125,10 +125,10 @@ export async function onPostgres(): Promise<PostgresStore> {
       const { shouldRun, passedOver } = await explainNode(db, idOf(node));
       return { shouldRun, passedOver };
     },
-    async start({ patch, policy, selector }) {
+    async start({ patch, policy, selector, where }) {
       if (!patches.has(patch.name)) await addPatch(db, patch);
       await readPatches(patch.name);
-      const { id } = await createRollout(db, { patch: patch.name, policy, selector }, ACTOR, null);
+      const { id } = await createRollout(db, { patch: patch.name, policy, selector, where }, ACTOR, null);
       remember(`rollout-${++rollouts}`, id);
     },
     act: async ({ rollout, action }) =>

@@ -15,14 +15,14 @@ const ALIVE = { aliveMs: 20_000, graceMs: 40_000 };
 const FIRST_NODES = 7;
 /** More than any round needs to come to rest. */
 const PLANS_A_ROUND = 50;
-const SELECTORS: Labels[] = [
-  {},
-  {},
-  {},
-  { zone: 'a' },
-  { zone: 'b' },
-  { zone: 'a', env: 'prod' },
-  { zone: 'z' },
+const TARGETS: { selector: Labels; where?: string }[] = [
+  { selector: {} },
+  { selector: {} },
+  { selector: {}, where: '@name!=*9' },
+  { selector: { zone: 'a' } },
+  { selector: {}, where: 'zone notin (a,c)' },
+  { selector: { zone: 'a' }, where: 'env,@release=6.12.0' },
+  { selector: { zone: 'z' } },
 ];
 const PATCHES = ['one', 'two', 'three', 'stacked'].map((name, index) => {
   const cves = [`CVE-2026-100${index}`];
@@ -192,10 +192,7 @@ export class Script {
     const { random } = this;
     const records = [...this.world.rollouts.values()].map(({ record }) => record);
     if (this.chance(records.some(({ state }) => state === 'running') ? 0.1 : 0.4))
-      yield [
-        'start',
-        { patch: random.pick(PATCHES), policy: this.policy(), selector: random.pick(SELECTORS) },
-      ];
+      yield ['start', { patch: random.pick(PATCHES), policy: this.policy(), ...random.pick(TARGETS) }];
     for (const record of records.slice(-3)) {
       const available = availableActions(record);
       const awaited = available.find((action) => action === 'approve' || action === 'resume');

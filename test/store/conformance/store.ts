@@ -19,7 +19,7 @@ export interface Steps {
   delete: { node: string };
   /** Puts one node into one rollout's inbox many times, as a large fleet's changes would fill it. */
   flood: { rollout: string; node: string; times: number };
-  start: { patch: PatchFacts; policy: Policy; selector: Labels };
+  start: { patch: PatchFacts; policy: Policy; selector: Labels; where?: string };
   act: { rollout: string; action: RolloutAction };
   withdraw: { patch: string };
   addBuild: { patch: string; build: BuildFacts };
