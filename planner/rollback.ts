@@ -22,7 +22,7 @@ import { hasOutlivedWithdrawal, namesOf } from './stack/stack.js';
 // - A node on which nothing would change gets no order.
 // - Neither windows nor approvals hold a rollback up. `maxInFlight` and `spreadBy` do.
 
-const OWED: Why = { cause: 'offline', reason: 'The node is offline. It goes back when it returns.' };
+export const OWED: Why = { cause: 'offline', reason: 'The node is offline. It goes back when it returns.' };
 const PASSED_BY: Why = { cause: 'taken-over', reason: 'An earlier release of klpfleet passed it by.' };
 const STILL_LOADED: Why = { cause: 'not-patched', reason: 'The kernel still shows the patch.' };
 

@@ -11,8 +11,6 @@ export const FORWARD_STATES: readonly RolloutState[] = ['running', 'paused', 'su
 export const DISPATCHING_STATES: readonly RolloutState[] = ['running', 'succeeded'];
 /** Rollouts that want their patch off their nodes. */
 export const BACKWARD_STATES: readonly RolloutState[] = ['rolling_back', 'rolled_back'];
-/** Rollouts that have reached an outcome, and so have a `finishedAt`. */
-export const FINISHED_STATES: readonly RolloutState[] = ['succeeded', 'aborted', 'rolled_back'];
 
 /** Members that wait for their turn. */
 export const QUEUED_MEMBERS: readonly MemberState[] = ['pending', 'deferred'];

@@ -1,7 +1,7 @@
 import type { Policy } from '../../protocol/policy.js';
 import type { RolloutState } from '../../protocol/rollout.js';
 import { meetsWhere, type Target } from '../../protocol/target.js';
-import { cvesClosedBy } from './credit.js';
+import { type Credit, creditBy } from './credit.js';
 import { kernelOf, type NodeFacts } from './node-facts.js';
 import type { Kernel, Patches, PatchFacts } from './patch-facts.js';
 
@@ -35,13 +35,14 @@ export function isOlder(a: RolloutFacts, b: RolloutFacts): boolean {
 export class History {
   /** Oldest first. */
   readonly rollouts: readonly RolloutFacts[];
-  private readonly closed = new Map<string, Map<string, string>>();
+  private readonly credit: Credit;
 
   constructor(
     rollouts: readonly RolloutFacts[],
     readonly patches: Patches,
   ) {
     this.rollouts = rollouts.toSorted((a, b) => (isOlder(a, b) ? -1 : 1));
+    this.credit = creditBy(patches);
   }
 
   /** The same history with this rollout in it, as it is given. */
@@ -55,11 +56,7 @@ export class History {
     return facts;
   }
 
-  /** Remembered, because a fleet has few kinds of kernel and stack, however large it is. */
   cvesClosedBy(stack: readonly string[], kernel: Kernel): ReadonlyMap<string, string> {
-    const key = [kernel.kernel, kernel.release, kernel.arch, ...stack].join('\n');
-    const closed = this.closed.get(key) ?? cvesClosedBy(stack, kernel, this.patches);
-    this.closed.set(key, closed);
-    return closed;
+    return this.credit({ ...kernel, inForce: stack, overrides: [] });
   }
 }

@@ -1,6 +1,7 @@
 import type * as z from 'zod';
 import { rollbackDryRunOf } from '../../planner/dry-run.js';
 import { MemberStatus } from '../../planner/member.js';
+import { OWED } from '../../planner/rollback.js';
 import { factsOf } from '../../planner/rollout-state.js';
 import { GrantState } from '../../planner/stack/grants.js';
 import type { Why } from '../../protocol/cause.js';
@@ -28,7 +29,6 @@ const LEFT_BEHIND: Why = {
   cause: 'taken-over',
   reason: 'An earlier release of klpfleet left the patch on this node. Retry to take it off.',
 };
-const OFFLINE: Why = { cause: 'offline', reason: 'The node is offline. It goes back when it returns.' };
 
 export async function dryRunRollback({ prisma }: Database, id: string): Promise<RollbackDryRun> {
   const rollout = factsOf(toRecord(await findRollout(prisma, id)));
@@ -47,7 +47,7 @@ const Row = StillRunning.pick({ node: true, name: true, kernel: true, online: tr
 function whyStillRunning({ grant, status, online }: z.infer<typeof Row>): Why {
   if (grant === null) return status?.why?.cause === 'granted-elsewhere' ? status.why : RUNS_AGAIN;
   if (grant === 'stuck') return status?.state === 'failed' ? status.why : LEFT_BEHIND;
-  return online ? GOING_BACK : OFFLINE;
+  return online ? GOING_BACK : OWED;
 }
 
 export async function listStillRunning(

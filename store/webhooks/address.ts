@@ -1,5 +1,6 @@
 import ipaddr from 'ipaddr.js';
 import { Refusal } from '../../protocol/problem.js';
+import { bareHost } from '../../protocol/proxy.js';
 
 /** IPv6 outside this block is unassigned, or stands for an IPv4 address that may be private. */
 const GLOBAL_IPV6 = ipaddr.IPv6.parseCIDR('2000::/3');
@@ -24,7 +25,7 @@ export function webhookTarget(text: string, allowPrivate: boolean): URL {
     throw new Refusal(400, 'invalid', `url: ${message}`, [{ field: 'url', message }]);
   }
   // The parser has already turned every spelling of an address into the usual one.
-  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const host = bareHost(url.hostname);
   const isPrivate = ipaddr.isValid(host) ? !isPublicAddress(host) : /(^|\.)localhost\.?$/.test(host);
   if (isPrivate && !allowPrivate) throw privateAddress(host);
   return url;
